@@ -1,0 +1,1 @@
+"""lemd: a local electricity market in which nobody sees another's data."""

@@ -1,0 +1,5 @@
+"""`python -m lemd` is the `lemd` command."""
+
+from lemd.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The central solver, and one node's side of ADMM."""

@@ -1,0 +1,59 @@
+"""The `lemd` command: its subcommands, and how errors reach the user."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import os
+import sys
+
+import typer
+
+from lemd.errors import LemdError
+
+# Each module has `register(app)`, and loads what it needs only when its command runs.
+COMMANDS = (
+    "simulate",
+    "check",
+    "init",
+    "keygen",
+    "node",
+    "status",
+    "verify",
+    "privacy",
+    "validate",
+    "compare",
+    "imports",
+    "forecast",
+    "compose",
+)
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(
+        help="A local electricity market in which nobody sees another's data.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(lambda: None)
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"lemd.cli.{name}"):
+            importlib.import_module(f"lemd.cli.{name}").register(app)
+    return app
+
+
+def run() -> None:
+    try:
+        build()(prog_name="lemd")
+    except LemdError as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"{place}{error.strerror or error}", file=sys.stderr)
+        sys.exit(1)

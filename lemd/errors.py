@@ -1,0 +1,38 @@
+"""The errors that lemd raises on purpose, each with its exit status."""
+
+from __future__ import annotations
+
+
+class LemdError(Exception):
+    """The root of all of lemd's errors."""
+
+    exit_status = 1
+
+
+class InputError(LemdError):
+    """A file or an option is at fault. Each problem names the file, the place and the cure."""
+
+    exit_status = 2
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class ClearingError(LemdError):
+    """A market is infeasible or did not converge. The message holds public facts alone."""
+
+
+class VerificationError(LemdError):
+    """A transcript or a statement does not hold."""
+
+
+class PeerError(LemdError):
+    """Other parties fell silent or broke the protocol."""
+
+    def __init__(self, message: str, *peers: str) -> None:
+        super().__init__(message)
+        self.peers = peers

@@ -1,0 +1,1 @@
+"""Links, secret sharing, the MPyC adapter and commitments."""

@@ -1,0 +1,1 @@
+"""Start the nodes and play the physics."""
