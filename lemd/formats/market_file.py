@@ -1,0 +1,345 @@
+"""Read and write `market.toml`."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections import Counter
+from dataclasses import asdict
+from datetime import time
+from pathlib import Path
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator
+
+from lemd.errors import InputError
+from lemd.formats.schema import FORMAT, Name, Table, format_problem, parse, suggestion
+from lemd.formats.toml_file import read_toml
+from lemd.market.assets.base import NonNegative, Number, Positive
+from lemd.market.grid import Grid, Line, tree_problems
+from lemd.market.public import FEWEST_PARTIES, Deadlines, Market, Node, Risk, Role
+
+Epsilon = Annotated[float, Field(ge=1e-9, le=0.5, strict=True)]
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """`host:port`, or `[v6 address]:port`, in its two parts."""
+    found = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+)):(\d{1,5})", address)
+    if not found or int(found[3]) > 65535:
+        raise ValueError(f'{address!r} is not an address; write "host:port"')
+    return found[1] or found[2], int(found[3])
+
+
+class _Node(Table):
+    id: Name
+    bus: Name
+    role: Role
+    address: str | None = None
+    connection_kva: Positive | None = None
+
+    @field_validator("id")
+    @classmethod
+    def _file_name(cls, name: str) -> str:
+        if (
+            not 0 < len(name.encode()) <= 120
+            or re.search(r"[/\\]|^[. ]| $", name)
+            or not name.isprintable()
+        ):
+            raise ValueError(
+                f"{name!r} cannot name a file; use up to 120 printable characters, "
+                "with no slash and no leading dot or space"
+            )
+        return name
+
+    @field_validator("address")
+    @classmethod
+    def _address(cls, address: str) -> str:
+        split_address(address)
+        return address
+
+
+class _Line(Table):
+    from_bus: Name = Field(alias="from")
+    to_bus: Name = Field(alias="to")
+    r_ohm: NonNegative
+    x_ohm: Number
+    limit_kva: Positive | None = None
+
+
+class _Grid(Table):
+    nominal_kv: Positive
+    voltage_min_pu: Positive = Grid.voltage_min_pu
+    voltage_max_pu: Positive = Grid.voltage_max_pu
+    substation_voltage_pu: Positive = Grid.substation_voltage_pu
+    lines: Any = None
+
+
+class _Prices(Table):
+    file: str = "prices.csv"
+    tariff_per_mwh: NonNegative = 0.0
+    import_tariff_per_mwh: Number | None = None
+    export_tariff_per_mwh: Number | None = None
+
+
+class _Risk(Table):
+    voltage: Epsilon = Risk.voltage
+    line: Epsilon = Risk.line
+    generation: Epsilon = Risk.generation
+    battery: Epsilon = Risk.battery
+
+
+class _Deadlines(Table):
+    clearing: time = Deadlines.clearing
+    settlement: time = Deadlines.settlement
+    join_seconds: Positive = Deadlines.join_seconds
+    silence_seconds: Positive | None = None
+    session_seconds: Positive = Deadlines.session_seconds
+    retry_seconds: Positive = Deadlines.retry_seconds
+    keep_shares_days: int = Field(default=Deadlines.keep_shares_days, ge=0, le=36500)
+
+    def resolved(self) -> Deadlines:
+        # Whoever wants a short wait for peers also wants a frozen one to be noticed soon.
+        silence = self.silence_seconds or min(max(self.join_seconds, 5), Deadlines.silence_seconds)
+        return Deadlines(**{**dict(self), "silence_seconds": float(silence)})
+
+
+class _Top(Table):
+    format: Any = FORMAT
+    name: Name
+    currency: str
+    timezone: str
+    step_minutes: int = Field(gt=0, strict=True)
+    committee: list[Name] | None = None
+    quorum: int | None = Field(default=None, ge=FEWEST_PARTIES, strict=True)
+    value_of_lost_load_per_mwh: Positive | None = None
+    nodes: Any
+    grid: Any
+    prices: Any = None
+    risk: Any = None
+    deadlines: Any = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not a time zone; use one like Europe/Zurich") from None
+        return name
+
+    @field_validator("step_minutes")
+    @classmethod
+    def _step(cls, minutes: int) -> int:
+        if 60 % minutes:
+            raise ValueError(f"{minutes} does not divide an hour; use 15, 30 or 60, for example")
+        return minutes
+
+
+def read_market(path: Path, label: str | None = None) -> Market:
+    label = label or str(path)
+    return parse_market(read_toml(path, label), label)
+
+
+def parse_market(data: dict[str, Any], label: str = "market.toml") -> Market:
+    """The market that `data` describes, or an InputError with all of its faults."""
+    problems = format_problem(data)
+    if problems:
+        raise InputError(f"{label}: {problems[0]}")
+    top = parse(_Top, data, "", problems)
+    raw_grid = data.get("grid")
+    grid = parse(_Grid, raw_grid, "grid", problems) if raw_grid is not None else None
+    prices = parse(_Prices, data.get("prices", {}), "prices", problems)
+    risk = parse(_Risk, data.get("risk", {}), "risk", problems)
+    deadlines = parse(_Deadlines, data.get("deadlines", {}), "deadlines", problems)
+    raw_nodes = _listed(data, "nodes", "nodes", problems)
+    raw_lines = _listed(raw_grid, "lines", "grid.lines", problems)
+    nodes = [parse(_Node, raw, f"nodes[{n}]", problems) for n, raw in enumerate(raw_nodes, 1)]
+    lines = [parse(_Line, raw, f"grid.lines[{n}]", problems) for n, raw in enumerate(raw_lines, 1)]
+    problems += _layout_problems(data, raw_nodes, raw_lines)
+    if grid and not grid.voltage_min_pu <= grid.substation_voltage_pu <= grid.voltage_max_pu:
+        problems.append(
+            f"grid: the substation's voltage ({grid.substation_voltage_pu:g} pu) is not between "
+            f"voltage_min_pu ({grid.voltage_min_pu:g}) and voltage_max_pu "
+            f"({grid.voltage_max_pu:g}); correct one of them"
+        )
+    if problems or not (top and grid and prices and risk and deadlines):
+        raise InputError(*(f"{label}: {problem}" for problem in problems))
+    members = tuple(Node(**dict(node)) for node in nodes if node)
+    root = next(node.bus for node in members if node.role == "substation")
+    tree = tuple(Line(**dict(line)) for line in lines if line)
+    tariffs = [prices.import_tariff_per_mwh, prices.export_tariff_per_mwh]
+    inward, outward = (prices.tariff_per_mwh if tariff is None else tariff for tariff in tariffs)
+    return Market(
+        top.name,
+        top.currency,
+        top.timezone,
+        top.step_minutes,
+        members,
+        Grid(**{**dict(grid), "root": root, "lines": tree}),
+        inward,
+        outward,
+        Risk(**dict(risk)),
+        None if top.committee is None else tuple(n.id for n in members if n.id in top.committee),
+        top.quorum,
+        top.value_of_lost_load_per_mwh,
+        deadlines.resolved(),
+        prices.file,
+    )
+
+
+def _listed(table: Any, key: str, place: str, problems: list[str]) -> list[Any]:
+    value = table.get(key, []) if isinstance(table, dict) else []
+    if isinstance(value, list):
+        return value
+    problems.append(f"{place} should be a list of tables, as in [{{ ... }}, {{ ... }}]")
+    return []
+
+
+def _layout_problems(data: dict[str, Any], raw_nodes: list[Any], raw_lines: list[Any]) -> list[str]:
+    """The faults between entries. These read the raw tables, so that other faults hide none."""
+    nodes = [raw for raw in raw_nodes if isinstance(raw, dict) and "id" in raw]
+    ids = [str(node["id"]) for node in nodes]
+    problems = [
+        f"nodes: the id {name} is used {count} times (ignoring case); give each node its own"
+        for name, count in Counter(name.casefold() for name in ids).items()
+        if count > 1
+    ]
+    problems += [
+        f"nodes: {count} nodes have the address {address}; give each node its own"
+        for address, count in Counter(str(n["address"]) for n in nodes if "address" in n).items()
+        if count > 1
+    ]
+    if len(raw_nodes) < FEWEST_PARTIES:
+        problems.append(
+            f"nodes: fewer than three parties ({len(raw_nodes)}) can hide nothing from each other; "
+            f"list at least {FEWEST_PARTIES}"
+        )
+    lines = [
+        Line(str(raw["from"]), str(raw["to"]), 0, 0)
+        for raw in raw_lines
+        if isinstance(raw, dict) and "from" in raw and "to" in raw
+    ]
+    roots = [str(node.get("bus")) for node in nodes if node.get("role") == "substation"]
+    if len(roots) != 1:
+        problems.append(f"nodes: {len(roots)} have the role substation; give it to exactly one")
+    buses = dict.fromkeys(bus for line in lines for bus in (line.from_bus, line.to_bus))
+    buses = buses or dict.fromkeys(roots)
+    problems += [
+        f"nodes: node {node['id']} is on the unknown bus {node['bus']}, which no line reaches; "
+        "correct its bus, or add the line"
+        for node in nodes
+        if "bus" in node and str(node["bus"]) not in buses
+    ]
+    if buses:
+        root = roots[0] if roots and roots[0] in buses else next(iter(buses))
+        problems += [f"grid.lines: {problem}" for problem in tree_problems(root, lines)]
+    holders = ids
+    if isinstance(data.get("committee"), list):
+        holders = list(dict.fromkeys(str(name) for name in data["committee"]))
+        problems += [
+            f"committee: {name} is not a node; {suggestion(name, ids)}"
+            for name in holders
+            if name not in ids
+        ]
+        if len(holders) < FEWEST_PARTIES:
+            problems.append(
+                f"committee: fewer than three members ({len(holders)}) can hide nothing; "
+                f"name at least {FEWEST_PARTIES}"
+            )
+    quorum = data.get("quorum")
+    if isinstance(quorum, int) and not len(holders) // 2 < quorum <= len(holders):
+        problems.append(
+            f"quorum ({quorum}) must be more than half of the {len(holders)} nodes that hold "
+            "shares, and no more than all of them"
+        )
+    return problems
+
+
+def market_data(market: Market) -> dict[str, Any]:
+    """The market as the tables of its file, from which `parse_market` gives it back."""
+
+    def present(table: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in table.items() if value is not None}
+
+    grid = market.grid
+    tariffs = {
+        "import_tariff_per_mwh": market.import_tariff_per_mwh,
+        "export_tariff_per_mwh": market.export_tariff_per_mwh,
+    }
+    if market.import_tariff_per_mwh == market.export_tariff_per_mwh:
+        tariffs = {"tariff_per_mwh": market.import_tariff_per_mwh}
+    deadlines = {
+        key: value.isoformat() if isinstance(value, time) else value
+        for key, value in asdict(market.deadlines).items()
+    }
+    lines = [
+        {"from": line.from_bus, "to": line.to_bus, "r_ohm": line.r_ohm, "x_ohm": line.x_ohm}
+        | present({"limit_kva": line.limit_kva})
+        for line in grid.lines
+    ]
+    return present(
+        {
+            "format": FORMAT,
+            "name": market.name,
+            "currency": market.currency,
+            "timezone": market.timezone,
+            "step_minutes": market.step_minutes,
+            "committee": list(market.committee) if market.committee else None,
+            "quorum": market.quorum,
+            "value_of_lost_load_per_mwh": market.value_of_lost_load_per_mwh,
+            "nodes": [present(asdict(node)) for node in market.nodes],
+            "prices": {"file": market.prices_file, **tariffs},
+            "risk": asdict(market.risk),
+            "deadlines": deadlines,
+            "grid": {
+                "nominal_kv": grid.nominal_kv,
+                "voltage_min_pu": grid.voltage_min_pu,
+                "voltage_max_pu": grid.voltage_max_pu,
+                "substation_voltage_pu": grid.substation_voltage_pu,
+                "lines": lines,
+            },
+        }
+    )
+
+
+def format_market(market: Market) -> str:
+    """The text of `market.toml`, with a line for each node and each line of the grid."""
+    import tomli_w
+
+    def pair(key: str, value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            rows = (", ".join(pair(*item) for item in row.items()) for row in value)
+            return f"{key} = [\n" + "".join(f"  {{ {row} }},\n" for row in rows) + "]"
+        if isinstance(value, list):
+            return f"{key} = {json.dumps(value, ensure_ascii=False)}"
+        return tomli_w.dumps({key: float(value) if isinstance(value, float) else value}).strip()
+
+    data = market_data(market)
+    data["deadlines"] = {
+        key: value
+        for key, value in data["deadlines"].items()
+        if key in ("clearing", "settlement", "join_seconds")
+        or value != getattr(_Deadlines(join_seconds=market.deadlines.join_seconds).resolved(), key)
+    }
+    text = [pair(key, value) for key, value in data.items() if not isinstance(value, dict)]
+    for name, table in data.items():
+        if isinstance(table, dict):
+            text += ["", f"[{name}]", *(pair(*item) for item in table.items())]
+    return "\n".join(text) + "\n"
+
+
+def market_digest(market: Market) -> str:
+    """A hash of the market's meaning, which transcripts of format 1 are bound to.
+
+    Where nodes listen, how long they wait and what the price file is called change no outcome,
+    so they are left out. A key that is added later must be left out while it has its default.
+    """
+    data = market_data(market)
+    del data["deadlines"], data["prices"]["file"]
+    for node in data["nodes"]:
+        node.pop("address", None)
+    # The round trip writes 4000 and 4000.0 alike.
+    plain = json.loads(json.dumps(data), parse_int=float)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,126 @@
+"""The one interface behind which every asset stands."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from lemd.market.public import Margins, Prices
+from lemd.market.timeline import Day, Floats
+
+# No number in a market's files may be larger: sums of squares of these still fit in a share.
+LARGEST = 1e9
+
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, strict=True)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST, strict=True)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST, strict=True)]
+Fraction = Annotated[float, Field(ge=0, le=1, strict=True)]
+
+# A CVXPY expression. CVXPY is imported only where a model is built, as a consumer needs none.
+Expression = Any
+
+
+@dataclass(frozen=True, eq=False)
+class AssetDay:
+    """All that an asset may depend on in one day.
+
+    `series` holds the node's forecast columns. `level` is what the asset starts with, or None
+    where no earlier day is known and its file decides.
+    """
+
+    day: Day
+    prices: Prices
+    margins: Margins
+    series: Mapping[str, Floats]
+    level: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class AssetModel:
+    """An asset's convex part of its node's problem.
+
+    `cost` is a sum over steps of price per MWh times kW; the caller applies the step's length.
+    Every CVXPY variable should be of the order of the asset's kW or kWh, as the solvers scale
+    them all by one factor. `notes` are for the owner's eyes alone.
+    """
+
+    power_kw: Expression
+    cost: Expression
+    constraints: list[Expression]
+    reserve_kw: Expression | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """What an asset does in each step, and its level at the end of each, if it has one."""
+
+    power_kw: Floats
+    level: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The limits on an asset's level, and the margin that its reserve needs inside them."""
+
+    low: Floats
+    high: Floats
+    margin: Floats
+
+
+class Asset(BaseModel):
+    """One table of a node's file. Power is positive when injected."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    kind: ClassVar[str]  # the table's name
+    level_unit: ClassVar[str | None] = None
+    columns: ClassVar[tuple[str, ...]] = ()  # further columns that it needs in the forecast
+
+    name: str | None = Field(default=None, pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")
+
+    @property
+    @abstractmethod
+    def size_kw(self) -> float:
+        """Roughly how much power it can move."""
+
+    @abstractmethod
+    def model(self, day: AssetDay) -> AssetModel:
+        """Its variables, cost and limits. These must be feasible whatever the day starts with."""
+
+    @abstractmethod
+    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+        """What the real device does when asked for `wanted_kw`, as far as it physically can."""
+
+    def idle(self, day: AssetDay) -> Floats:
+        """Its power on a day without a market."""
+        return np.zeros(day.day.steps)
+
+    def band(self, day: AssetDay, reserve_kw: Floats) -> Band | None:
+        """The limits on its level, if it has one."""
+        return None
+
+
+def dispatch_cost(
+    linear_per_mwh: float, quadratic_per_mw2h: float, power_kw: Expression, reserve_kw: Expression
+) -> Expression:
+    """The expected cost (3a) of an output g - αΔ: c_l·g + c_q·(g² + y²)."""
+    import cvxpy as cp
+
+    cost = linear_per_mwh * cp.sum(power_kw)
+    if quadratic_per_mw2h:
+        cost += quadratic_per_mw2h / 1000 * (cp.sum_squares(power_kw) + cp.sum_squares(reserve_kw))
+    return cost
+
+
+def power_limits(
+    day: AssetDay, power_kw: Expression, reserve_kw: Expression, low_kw: Any, high_kw: Any
+) -> list[Expression]:
+    """The chance constraints (3l, 3m): g ± z·y stays within the limits, and y ≥ 0."""
+    margin_kw = day.margins.generation * reserve_kw
+    return [reserve_kw >= 0, power_kw + margin_kw <= high_kw, power_kw - margin_kw >= low_kw]

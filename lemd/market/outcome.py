@@ -1,0 +1,115 @@
+"""What clearing and settlement produce. Money is positive when received, power when injected."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from lemd.market.assets.base import Band
+from lemd.market.timeline import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class AssetPlan:
+    """One asset's part of a schedule. `level` is its plan for the end of each step."""
+
+    kind: str
+    power_kw: Floats
+    participation: Floats
+    level: Floats | None = None
+    level_unit: str | None = None
+    band: Band | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A node's plan for a day, and the expected cost of its assets under it."""
+
+    injection_kw: Floats
+    participation: Floats
+    assets: Mapping[str, AssetPlan] = field(default_factory=dict)
+    cost: float = 0.0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Award:
+    """A node's own outcome of clearing."""
+
+    schedule: Schedule
+    price_per_mwh: Floats
+    energy_payoff: float
+    reserve_payoff: float
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """A limit that was bought off at the value of lost load, and by how much in each step.
+
+    For a voltage, `excess_kw` is the power at that bus that would bring it back to its limit.
+    """
+
+    limit: str
+    kind: Literal["line", "voltage"]
+    steps: tuple[int, ...]
+    excess_kw: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The public outcome of clearing. `reserve_price` is π, the money for all of a step's α."""
+
+    iterations: int
+    reserve_price: Floats
+    residuals: tuple[float, ...] = ()
+    watched: tuple[str, ...] = ()
+    relaxed: tuple[Relaxation, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    """Every node's outcome in one place, which only a simulation has.
+
+    `traces` holds what a method records of each node for each iteration, if anything.
+    """
+
+    summary: Summary
+    awards: Mapping[str, Award]
+    traces: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What a node's meter reports for a whole day.
+
+    `flow_kw` is the flow on the line that feeds the node's bus, positive away from the root.
+    """
+
+    injection_kw: Floats
+    flow_kw: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Regulation:
+    """What the substation publishes after a day: the reserve signal Δ, and when it was short."""
+
+    signal_kw: Floats
+    short: tuple[bool, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Bill:
+    """A node's settled day.
+
+    `metered_kw` is None where its recovered value is withheld, since it would show a neighbour's.
+    `verified` is False for a node that failed the double verification or was not there for it.
+    """
+
+    energy_payoff: float
+    reserve_payoff: float
+    imbalance: float
+    final_balance: float
+    metered_kw: Floats | None
+    recovered: bool = False
+    verified: bool = True

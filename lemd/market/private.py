@@ -1,0 +1,67 @@
+"""What a node keeps to itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lemd.market.assets.base import Asset, AssetDay
+from lemd.market.public import MarketDay, Node
+from lemd.market.timeline import Floats, Profile
+
+FORECAST_COLUMNS = ("demand_kw", "reactive_kvar", "generation_kw", "sigma_kw")
+
+
+@dataclass(frozen=True, eq=False)
+class Household:
+    """A node's private files: its assets by name, and its forecast for any number of days."""
+
+    id: str
+    assets: Mapping[str, Asset] = field(default_factory=dict)
+    forecast: Profile | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The forecast columns that this node needs: the usual four, and its assets' own."""
+        extra = [column for asset in self.assets.values() for column in asset.columns]
+        return tuple(dict.fromkeys([*FORECAST_COLUMNS, *extra]))
+
+
+@dataclass(frozen=True, eq=False)
+class NodeDay:
+    """The private side of one day's clearing.
+
+    `levels` holds what each asset starts with (stored kWh, indoor °C), where that is known from
+    the day before; any other asset starts as its file says.
+    """
+
+    node: Node
+    assets: Mapping[str, Asset]
+    series: Mapping[str, Floats]
+    levels: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def forecast_kw(self) -> Floats:
+        """The injection with every asset at zero: h - d."""
+        return self.series["generation_kw"] - self.series["demand_kw"]
+
+    @property
+    def reactive_kvar(self) -> Floats:
+        return self.series["reactive_kvar"]
+
+    @property
+    def sigma_kw(self) -> Floats:
+        return self.series["sigma_kw"]
+
+    @property
+    def size_kw(self) -> float:
+        """A rough size. It is linear in demand, so a sum of sizes shows no split of it."""
+        profile = np.mean(abs(self.series["demand_kw"]) + abs(self.series["generation_kw"]))
+        return float(profile) + sum(asset.size_kw for asset in self.assets.values())
+
+    def asset_day(self, name: str, public: MarketDay) -> AssetDay:
+        return AssetDay(
+            public.day, public.prices, public.margins, self.series, self.levels.get(name)
+        )
