@@ -35,7 +35,7 @@ def tree_problems(root: str, lines: Sequence[Line]) -> list[str]:
         neighbours[line.to_bus].append((line.from_bus, number))
     parent: dict[str, str] = {}
     used: set[int] = set()
-    problems = []
+    problems: list[str] = []
 
     def path_up(bus: str) -> list[str]:
         path = [bus]
@@ -134,7 +134,7 @@ class Grid:
         return self._per_unit([line.x_ohm if line else 0.0 for _, _, line in self._walk])
 
     def _per_unit(self, ohms: list[float]) -> Floats:
-        return np.array(ohms) / (1000 * self.nominal_kv * self.nominal_kv)
+        return np.divide(ohms, 1000 * self.nominal_kv * self.nominal_kv, dtype=float)
 
     def line_name(self, bus: int) -> str:
         return f"{self.buses[self.parent[bus]]}-{self.buses[bus]}"

@@ -50,9 +50,9 @@ class Room:
         return np.asarray(abs(power_kw - self.centre_kw) + self.z * spread - self.width_kw)
 
     @property
-    def hopeless(self) -> Floats:
-        """The steps in which no schedule at all can keep the limit."""
-        return np.flatnonzero(self.z * self.floor_kw > self.width_kw).astype(float)
+    def unavoidable_kw(self) -> Floats:
+        """The excess that no schedule at all can remove."""
+        return self.z * self.floor_kw - self.width_kw
 
 
 def market_limits(market: Market) -> tuple[Limit, ...]:

@@ -1,0 +1,23 @@
+"""Choose the distributed method that a day asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from lemd.clearing.admm import clear_node
+from lemd.clearing.exchange import Cleared, Steps
+from lemd.clearing.maps import Network
+from lemd.market.ownership import private_owners, spread_owners
+from lemd.market.private import NodeDay
+from lemd.market.public import MarketDay
+from lemd.market.sensitivity import Sensitivity
+
+
+def method_for(
+    public: MarketDay, members: tuple[str, ...], *, secure: bool
+) -> Callable[[NodeDay], Steps[Cleared]]:
+    """What starts a member's side of the clearing among `members`."""
+    view = Sensitivity(public.market, members)
+    owners = private_owners(public.market, members) if secure else spread_owners(view)
+    return partial(clear_node, Network(public, view, owners))
