@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lemd.market.assets.base import AssetModel, Expression
+from lemd.errors import InputError
+from lemd.market.assets import joint_problems
+from lemd.market.assets.base import AssetModel, Expression, Track, shortfall_cost
+from lemd.market.assets.renewable import Renewable
 from lemd.market.outcome import AssetPlan, Schedule
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
@@ -29,6 +32,7 @@ def node_model(public: MarketDay, own: NodeDay) -> NodeModel:
     """Build the model of a node that has assets."""
     import cvxpy as cp
 
+    plants = _plants(own)
     parts = {name: asset.model(own.asset_day(name, public)) for name, asset in own.assets.items()}
     constraints = [limit for part in parts.values() for limit in part.constraints]
 
@@ -50,7 +54,42 @@ def node_model(public: MarketDay, own: NodeDay) -> NodeModel:
             own.forecast_kw + dispatch - margin >= -room_kw,
         ]
     cost = cp.Constant(0) + sum(part.cost for part in parts.values())
+    limit_kw = _export_limit_kw(own)
+    if limit_kw is not None:
+        # It has a price, as a generator's minimum or an overfull battery may be beyond curtailing.
+        excess = cp.Variable(public.day.steps, nonneg=True)
+        margin = public.margins.generation * reserve
+        constraints.append(own.forecast_kw + dispatch + margin <= limit_kw + excess)
+        day = own.asset_day(next(iter(plants)), public)
+        cost += shortfall_cost(day, None, public.day.step_hours * cp.sum(excess))
     return NodeModel(parts, dispatch, reserve, cost, constraints)
+
+
+def _plants(own: NodeDay) -> dict[str, Renewable]:
+    if problems := joint_problems(own.assets):
+        raise InputError(*(f"nodes/{own.node.id}.toml: {problem}" for problem in problems))
+    return {name: asset for name, asset in own.assets.items() if isinstance(asset, Renewable)}
+
+
+def _export_limit_kw(own: NodeDay) -> float | None:
+    limits = [plant.export_limit_kw for plant in _plants(own).values()]
+    return min((limit for limit in limits if limit is not None), default=None)
+
+
+def play_node(public: MarketDay, own: NodeDay, wanted_kw: Mapping[str, Floats]) -> dict[str, Track]:
+    """What a node's assets do when asked for `wanted_kw`, with `own.series` as what happens.
+
+    Its PV and wind watch the meter, and turn down further to keep the export limit.
+    """
+    days = {name: own.asset_day(name, public) for name in own.assets}
+    tracks = {name: asset.play(days[name], wanted_kw[name]) for name, asset in own.assets.items()}
+    limit_kw = _export_limit_kw(own)
+    if limit_kw is not None:
+        for name, plant in _plants(own).items():
+            injection = own.forecast_kw + sum(track.power_kw for track in tracks.values())
+            excess = np.maximum(injection - limit_kw, 0)
+            tracks[name] = plant.play(days[name], tracks[name].power_kw - excess)
+    return tracks
 
 
 def read_schedule(
@@ -81,17 +120,38 @@ def read_schedule(
         )
         for name, part in model.parts.items()
     }
-    notes = tuple(f"{name}: {note}" for name, part in model.parts.items() for note in part.notes)
+    injection = own.forecast_kw + model.dispatch_kw.value
     cost = float(model.cost.value) * public.money_per_unit
-    return Schedule(own.forecast_kw + model.dispatch_kw.value, participation, plans, cost, notes)
+    return Schedule(injection, participation, plans, cost, _notes(public, own, model, injection))
+
+
+def _notes(
+    public: MarketDay, own: NodeDay, model: NodeModel, injection_kw: Floats
+) -> tuple[str, ...]:
+    notes, small = [], 1e-3 * own.size_kw
+    for name, part in model.parts.items():
+        notes += [f"{name}: {note}" for note in part.notes]
+        if part.shortfall_kwh is not None and (short := float(part.shortfall_kwh.value)) > small:
+            notes.append(
+                f"{name}: {short:.2f} kWh of its need is not served: the node's connection or the "
+                "grid has no room for it, or it would cost more than cost_shortfall_per_mwh"
+            )
+    limit_kw = _export_limit_kw(own)
+    if limit_kw is not None and len(over := np.flatnonzero(injection_kw > limit_kw + small)):
+        notes.append(
+            f"the node exports more than export_limit_kw ({limit_kw:g}) during "
+            f"{public.day.describe(over)}, as not all of its generation can be turned down"
+        )
+    return tuple(notes)
 
 
 def idle_schedule(public: MarketDay, own: NodeDay) -> Schedule:
     """The safe schedule of a node that is in no market that day."""
     zero = np.zeros(public.day.steps)
+    wanted = {name: asset.idle(own.asset_day(name, public)) for name, asset in own.assets.items()}
     plans = {
-        name: _plan(public, own, name, asset.idle(own.asset_day(name, public)), zero, zero)
-        for name, asset in own.assets.items()
+        name: _plan(public, own, name, track.power_kw, zero, zero)
+        for name, track in play_node(public, own, wanted).items()
     }
     return Schedule(own.forecast_kw + sum(plan.power_kw for plan in plans.values()), zero, plans)
 

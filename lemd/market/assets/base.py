@@ -20,6 +20,10 @@ Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST, strict=True)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST, strict=True)]
 Fraction = Annotated[float, Field(ge=0, le=1, strict=True)]
+Efficiency = Annotated[float, Field(ge=0.01, le=1, strict=True)]
+
+# What an unserved MWh costs, in typical prices of the day, where its owner has not said.
+SHORTFALL_PRICES = 100
 
 # A CVXPY expression. CVXPY is imported only where a model is built, as a consumer needs none.
 Expression = Any
@@ -46,7 +50,8 @@ class AssetModel:
 
     `cost` is a sum over steps of price per MWh times kW; the caller applies the step's length.
     Every CVXPY variable should be of the order of the asset's kW or kWh, as the solvers scale
-    them all by one factor. `notes` are for the owner's eyes alone.
+    them all by one factor. `notes` are for the owner's eyes alone. `shortfall_kwh` is the
+    part of its need that the schedule leaves unserved, which the owner is told of too.
     """
 
     power_kw: Expression
@@ -54,6 +59,7 @@ class AssetModel:
     constraints: list[Expression]
     reserve_kw: Expression | None = None
     notes: tuple[str, ...] = ()
+    shortfall_kwh: Expression | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,3 +130,33 @@ def power_limits(
     """The chance constraints (3l, 3m): g ± z·y stays within the limits, and y ≥ 0."""
     margin_kw = day.margins.generation * reserve_kw
     return [reserve_kw >= 0, power_kw + margin_kw <= high_kw, power_kw - margin_kw >= low_kw]
+
+
+def shortfall_cost(
+    day: AssetDay, price_per_mwh: float | None, energy_kwh: Expression
+) -> Expression:
+    """The cost of unserved energy, in the unit of `AssetModel.cost`.
+
+    A need has a price, not a hard limit, so that one home's need cannot make the market fail.
+    """
+    return (price_per_mwh or SHORTFALL_PRICES * day.prices.scale) / day.day.step_hours * energy_kwh
+
+
+def bounded_power(low_kw: Floats, high_kw: Floats) -> tuple[Expression, list[Expression]]:
+    """A power between two limits that include zero, with variables only where it can move."""
+    import cvxpy as cp
+    import scipy.sparse as sparse
+
+    free = np.flatnonzero(high_kw > low_kw)
+    if not len(free):
+        return cp.Constant(np.zeros(len(low_kw))), []
+    power = cp.Variable(len(free))
+    spread = sparse.eye_array(len(low_kw), format="csc")[:, free]
+    return spread @ power, [power >= low_kw[free], power <= high_kw[free]]
+
+
+def quadratic_cost(per_mw2h: float, power_kw: Expression) -> Expression:
+    """c_q·g², for an asset that holds no reserve."""
+    import cvxpy as cp
+
+    return per_mw2h / 1000 * cp.sum_squares(power_kw) if per_mw2h else cp.Constant(0)
