@@ -94,7 +94,7 @@ def prices(days: Sequence[Day]) -> Profile:
             70
             + 10 * working
             + (15 + 20 * working) * _bump(hours, 8, 1.5)
-            + (45 + 20 * working) * _bump(hours, 20, 1.8)
+            + (55 + 25 * working) * _bump(hours, 20, 1.5)
             - 15 * _bump(hours, 3.5, 2.5)
             - 70 * solar_shape([day])
             + 10 * _wander("level", day, 30)
