@@ -73,10 +73,10 @@ def read_profile(
 
 
 def format_profile(profile: Profile, zone: ZoneInfo) -> str:
-    """The canonical CSV: ISO stamps with their offset, six decimals, empty cells for NaN."""
+    """The canonical CSV: ISO stamps with their offset, nine decimals, empty cells for NaN."""
     columns = [local_time.iso_stamps(profile.starts, zone)]
     for values in profile.columns.values():
-        texts = (f"{value:.6f}".rstrip("0").rstrip(".") for value in values.tolist())
+        texts = (f"{value:.9f}".rstrip("0").rstrip(".") for value in values.tolist())
         columns.append([{"nan": "", "-0": "0"}.get(text, text) for text in texts])
     lines = [",".join(["time", *profile.columns]), *map(",".join, zip(*columns, strict=True))]
     return "\n".join(lines) + "\n"

@@ -109,7 +109,7 @@ def parse(cells: Sequence[str], day_first: bool = True) -> Stamps:
         time = clock(cell) if ":" in cell else None
         return (np.nan, *time) if time else nothing
 
-    table = np.fromiter(map(one, cells), np.dtype((float, 3)), len(cells))
+    table: Floats = np.fromiter(map(one, cells), (np.float64, 3), len(cells))
     return Stamps(table[:, 0], table[:, 1], table[:, 2])
 
 

@@ -43,6 +43,8 @@ class Table:
     rows: Sequence[Row]
     separator: str = ""
     sheet: str = ""
+    row_word: str = "line"
+    """What errors call a row."""
 
     @cached_property
     def decimal(self) -> str | None:
