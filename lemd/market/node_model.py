@@ -57,9 +57,9 @@ def node_model(public: MarketDay, own: NodeDay) -> NodeModel:
     limit_kw = _export_limit_kw(own)
     if limit_kw is not None:
         # It has a price, as a generator's minimum or an overfull battery may be beyond curtailing.
-        excess = cp.Variable(public.day.steps, nonneg=True)
+        excess = cp.Variable(public.day.steps)
         margin = public.margins.generation * reserve
-        constraints.append(own.forecast_kw + dispatch + margin <= limit_kw + excess)
+        constraints += [excess >= 0, own.forecast_kw + dispatch + margin <= limit_kw + excess]
         day = own.asset_day(next(iter(plants)), public)
         cost += shortfall_cost(day, None, public.day.step_hours * cp.sum(excess))
     return NodeModel(parts, dispatch, reserve, cost, constraints)

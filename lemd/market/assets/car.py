@@ -129,11 +129,11 @@ class Car(Asset):
         store, high = replace(store, draw_kwh=draw), np.maximum(full_kwh, fullest)
         discharging = store.directions(day, np.maximum(floor, due), high, self._running_cost)
         # A car that was left short may have to fetch energy on its trip.
-        missing, fetched = (cp.Variable(len(visits), nonneg=True) for _ in range(2))
+        missing, fetched = (cp.Variable(len(visits)) for _ in range(2))
         arrivals = np.array([np.arange(day.day.steps) == stay.first for stay in visits], float)
         lower, upper, balance = store.model(power, discharging, added_kwh=arrivals.T @ fetched)
         ends = [stay.last for stay in visits]
-        limits += [*balance, lower[ends] + missing >= due[ends]]
+        limits += [*balance, missing >= 0, fetched >= 0, lower[ends] + missing >= due[ends]]
         # Without discharging, the level is highest as a stay ends and lowest as it starts.
         plugged = np.flatnonzero(store.charge_kw)
         tops = plugged if self.discharge_kw else ends

@@ -52,7 +52,8 @@ class Shiftable(Asset):
         power, limits = bounded_power(-self.power_kw * sum((r.share for r in runs), zero), zero)
         if not runs:
             return AssetModel(power, cp.Constant(0), limits)
-        missing, notes = cp.Variable(len(runs), nonneg=True), []
+        missing, notes = cp.Variable(len(runs)), []
+        limits.append(missing >= 0)
         for number, run in enumerate(runs):
             left = self.energy_kwh - self._done_kwh(day, run)
             most = self.power_kw * day.day.step_hours * run.share.sum()

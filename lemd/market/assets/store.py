@@ -160,7 +160,16 @@ class Store:
 
 
 def _outlooks(day: AssetDay) -> Floats:
-    """Prices that a node may meet: the feeder imports, exports, or exports when this node does."""
+    """The prices that a node may meet, if its neighbours are like it.
+
+    The feeder imports all day, exports all day, exports when this node does, or is full when this
+    node's surplus or demand peaks. A node with no forecast assumes a surplus by daylight.
+    """
     buy, sell = day.prices.buy, day.prices.sell
-    surplus = day.series["generation_kw"] > day.series["demand_kw"]
-    return np.array([buy, sell, np.where(surplus, sell, buy)])
+    surplus = day.series["generation_kw"] - day.series["demand_kw"]
+    if not surplus.any():
+        hours = np.array([moment.hour + moment.minute / 60 for moment in day.day.times])
+        daylight = np.maximum(np.cos((hours - 12) * np.pi / 12), 0)
+        surplus = daylight - daylight.mean()
+    crowded = (buy + sell) / 2 - day.prices.scale * surplus / abs(surplus).max()
+    return np.array([buy, sell, np.where(surplus > 0, sell, buy), crowded])
