@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Sequence
+from datetime import date
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from lemd.market.timeline import Day, Floats, Profile
 # The forecast error that made-up forecasts state, as parts of demand and of generation.
 DEMAND_ERROR = 0.2
 GENERATION_ERROR = 0.1
+FIRST_DAY = date(2025, 6, 2)
+PLACEHOLDER = "Its forecast is a made-up placeholder; replace it with one from real readings."
 
 
 def _clock_hours(day: Day) -> Floats:
@@ -24,7 +27,7 @@ def _clock_hours(day: Day) -> Floats:
 
 
 def _bump(hours: Floats, centre: float, width: float) -> Floats:
-    return np.exp(-0.5 * (((hours - centre + 12) % 24 - 12) / width) ** 2)
+    return np.asarray(np.exp(-0.5 * (((hours - centre + 12) % 24 - 12) / width) ** 2))
 
 
 def _wander(seed: str, day: Day, every_hours: int) -> Floats:
@@ -72,15 +75,23 @@ def wind_shape(days: Sequence[Day], seed: str) -> Floats:
     return np.concatenate(speed) ** 2
 
 
+def sigma_kw(demand_kw: Floats, generation_kw: Floats) -> Floats:
+    return np.hypot(DEMAND_ERROR * demand_kw, GENERATION_ERROR * generation_kw)
+
+
 def forecast(
-    days: Sequence[Day], demand_kw: Floats, reactive_kvar: Floats, generation_kw: Floats
+    days: Sequence[Day],
+    demand_kw: Floats,
+    reactive_kvar: Floats,
+    generation_kw: Floats,
+    error: float = 1.0,
 ) -> Profile:
-    """A node's forecast to the watt, with a σ that follows from its size."""
+    """A node's forecast to the watt, with `error` times the σ that follows from its size."""
     columns = {
         "demand_kw": demand_kw,
         "reactive_kvar": reactive_kvar,
         "generation_kw": generation_kw,
-        "sigma_kw": np.hypot(DEMAND_ERROR * demand_kw, GENERATION_ERROR * generation_kw),
+        "sigma_kw": error * sigma_kw(demand_kw, generation_kw),
     }
     return Profile.of_days(days, {name: np.round(v, 3) for name, v in columns.items()})
 

@@ -59,6 +59,11 @@ _ASSETS = """
 # max_kw = 5.0
 # cost_linear_per_mwh = 150.0
 """
+_RESERVE = """
+# The upper grid holds reserve for free. To price it, remove the # in front of these lines.
+# [reserve]
+# price_per_mwh = 8.0
+"""
 
 
 def loopback_address(number: int) -> str:
@@ -90,24 +95,28 @@ def market_text(market: Market, notes: Iterable[str] = ()) -> str:
 def node_text(household: Household, role: Role, notes: Iterable[str] = ()) -> str:
     head = f"Private: only node {household.id} ({role}) holds this file and those that it names."
     text = _annotated(format_node(household), [head, *notes], _NODE)
-    if role == "substation" or household.assets:
+    if household.assets:
         return text
+    if role == "substation":
+        return text + _RESERVE
     change = ",\n# and make the node a prosumer in market.toml" if role == "consumer" else ""
     return text + _ASSETS.format(role=change)
 
 
 def case_files(
-    case: Case, market_notes: Iterable[str] = (), node_notes: Iterable[str] = ()
+    case: Case,
+    market_notes: Iterable[str] = (),
+    node_notes: Mapping[str, Iterable[str]] | None = None,
 ) -> dict[str, str]:
-    """Each file of the market's folder, by its path. `node_notes` go with every forecast."""
-    market, node_notes = case.market, list(node_notes)
+    """Each file of the market's folder, by its path. The notes become comments at the top."""
+    market = case.market
     files = {
         "market.toml": market_text(market, market_notes),
         market.prices_file: format_profile(case.prices, market.zone),
     }
     for node in market.nodes:
         household = case.households[node.id]
-        notes = node_notes if household.forecast else []
+        notes = (node_notes or {}).get(node.id, ())
         files[f"nodes/{node.id}.toml"] = node_text(household, node.role, notes)
         if household.forecast:
             files[f"nodes/{node.id}.csv"] = format_profile(household.forecast, market.zone)
