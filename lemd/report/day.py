@@ -1,0 +1,122 @@
+"""The report of one simulated day."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lemd.market.result import DayResult
+from lemd.report.assets import asset_groups, kind_of, own_assets
+from lemd.report.balance import Balance, energy_balance, traded_kwh
+from lemd.report.feeder import feeder, feeder_data, overstepped, peak, power_flow
+from lemd.report.page import clock, series, write_page
+from lemd.report.saving import savings
+from lemd.report.tables import write_balances, write_schedules
+
+
+def write_day(result: DayResult, folder: Path) -> None:
+    """Write `report.html`, `schedules.csv` and `balances.csv` into `folder`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    public, grid = result.public, result.public.market.grid
+    saved, state, balance = savings(result), feeder(result), energy_balance(result)
+    write_schedules(result, folder / "schedules.csv")
+    write_balances(result, saved, folder / "balances.csv")
+    groups, islands = _assets(result), _islands(result)
+    data = {
+        "clock": clock(public.day),
+        "currency": public.market.currency,
+        "feeder": feeder_data(result, state),
+        "balance": _balance(balance),
+        "prices": {name: series(getattr(public.prices, name)) for name in ("spot", "buy", "sell")},
+        "reserve": series(result.summary.reserve_price, 4),
+        "nodes": _nodes(result),
+        "groups": groups,
+        "islands": islands,
+        "residuals": _residuals(result),
+    }
+    context = {
+        "result": result,
+        "market": public.market,
+        "day": public.day,
+        "saved": saved,
+        "community": saved.community,
+        "rent": result.congestion_rent,
+        "balance": balance,
+        "traded_kwh": traded_kwh(result),
+        "peak_loading": peak(state.loading),
+        "voltages": (state.flow.voltage_pu.min(), state.flow.voltage_pu.max()),
+        "overstepped": overstepped(grid, power_flow(result, saved.alone_kw)),
+        "failed": [name for name, node in result.nodes.items() if not node.bill.verified],
+        "notes": [
+            (name, note) for name, n in result.nodes.items() for note in n.award.schedule.notes
+        ],
+        "data": data,
+    }
+    write_page(folder / "report.html", "day.html", context)
+
+
+def _residuals(result: DayResult) -> list[float | None]:
+    """For a logarithmic axis, which has no place for zero."""
+    return [float(f"{r:.3g}") if 0 < r < np.inf else None for r in result.summary.residuals]
+
+
+def _balance(balance: Balance) -> dict[str, Any]:
+    parts = [
+        ("Demand", "#a9b4bf", -balance.demand_kw),
+        ("Generation", "#f2c14e", balance.generation_kw),
+        *((kind_of(k).title, kind_of(k).colour, kw) for k, kw in balance.assets_kw.items()),
+        ("Upper grid", "#2c4a6b", balance.grid_kw),
+    ]
+    return {
+        "parts": [{"name": name, "colour": c, "power": series(kw)} for name, c, kw in parts],
+        "curtailed": series(balance.curtailed_kw) if balance.curtailed_kwh >= 0.05 else None,
+    }
+
+
+def _nodes(result: DayResult) -> list[dict[str, Any]]:
+    number = result.public.market.grid.number
+    return [
+        {
+            "id": name,
+            "bus": number[node.inputs.node.bus],
+            "price": series(node.award.price_per_mwh),
+            "scheduled": series(node.award.schedule.injection_kw, 4),
+            "metered": series(node.bill.metered_kw, 4),
+            "share": np.round(100 * node.award.schedule.participation, 1).tolist(),
+        }
+        for name, node in result.nodes.items()
+    ]
+
+
+def _assets(result: DayResult) -> list[dict[str, Any]]:
+    assets = [
+        (f"Node {name} · {asset}", plan, node.tracks.get(asset))
+        for name, node in result.nodes.items()
+        for asset, plan in own_assets(node.award.schedule).items()
+    ]
+    return asset_groups(assets, result.public.day.step_hours)
+
+
+def _islands(result: DayResult) -> list[dict[str, Any]]:
+    """Each island's recovered total beside the truth, which only a simulation knows."""
+    hours, islands = result.public.day.step_hours, []
+    for names in result.islands:
+        nodes = [result.nodes[name] for name in names]
+        shown = [node.bill.metered_kw for node in nodes if node.bill.metered_kw is not None]
+        recovered = np.sum(shown, axis=0) if len(shown) == len(nodes) else None
+        actual = np.sum([node.actual_kw for node in nodes], axis=0)
+        islands.append(
+            {
+                "nodes": list(names),
+                "recovered": series(recovered),
+                "actual": series(actual),
+                "recovered_kwh": None if recovered is None else hours * float(recovered.sum()),
+                "actual_kwh": hours * float(actual.sum()),
+                "misplaced_kwh": hours
+                * sum(float(abs(node.actual_kw - actual / len(nodes)).sum()) for node in nodes)
+                / 2,
+            }
+        )
+    return islands

@@ -1,0 +1,78 @@
+"""A day's schedules and balances as CSV."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lemd.market.assets import KINDS
+from lemd.market.assets.connection import Connection
+from lemd.market.result import DayResult
+from lemd.report.saving import Savings
+
+_FIELDS = ("injection_kw", "participation", "price_per_mwh", "metered_kw", "actual_kw")
+_FORECAST = ("demand_kw", "generation_kw")
+_MONEY = ("energy_payoff", "reserve_payoff", "imbalance", "final_balance")
+_DIGITS = 6
+
+
+def _text(value: str) -> str:
+    """A user's text, with an apostrophe in front where a spreadsheet would see a formula."""
+    risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(tuple("\t\r\n'"))
+    return f"'{value}" if risky else value
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerow(header)
+        # Text is always quoted, so a semicolon in a name starts no cell where it is the separator.
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+
+
+def write_schedules(result: DayResult, path: Path) -> None:
+    """A row for each node and step. A cell is empty where a node has no such series."""
+    kinds = [kind for kind in KINDS if kind != Connection.kind]
+    columns = [*_FIELDS, *_FORECAST, "stored_kwh", *(f"{kind}_kw" for kind in kinds)]
+    stamps = result.public.day.stamps
+
+    def rows() -> Iterator[Sequence[Any]]:
+        for name, node in result.nodes.items():
+            known = {column: node.inputs.series[column] for column in _FORECAST}
+            for plan in node.award.schedule.assets.values():
+                known[f"{plan.kind}_kw"] = known.get(f"{plan.kind}_kw", 0) + plan.power_kw
+            known |= node.fields()
+            cells = [
+                (np.round(known[column], _DIGITS) + 0.0).tolist()
+                if column in known
+                else [""] * len(stamps)
+                for column in columns
+            ]
+            yield from zip(stamps, [_text(name)] * len(stamps), *cells, strict=True)
+
+    _write(path, ["time", "node", *columns], rows())
+
+
+def write_balances(result: DayResult, saved: Savings, path: Path) -> None:
+    """A row for each node. Only a secure day is verified; the substation has no saving."""
+    rows = []
+    for name, node in result.nodes.items():
+        bill, listed = node.bill, node.inputs.node
+        compared = name in saved.nodes and name not in saved.unsolved
+        money = [*(getattr(bill, field) for field in _MONEY), node.award.schedule.cost]
+        rows.append(
+            [
+                _text(name),
+                _text(listed.bus),
+                listed.role,
+                *(round(float(amount), _DIGITS) + 0.0 for amount in money),
+                round(float(saved.nodes[name].saving), _DIGITS) + 0.0 if compared else "",
+                str(bool(bill.recovered)).lower(),
+                str(bool(bill.verified)).lower() if result.solver == "secure" else "",
+            ]
+        )
+    header = ["node", "bus", "role", *_MONEY, "asset_cost", "saving", "recovered", "verified"]
+    _write(path, header, rows)
