@@ -90,9 +90,11 @@ class Battery(Asset):
         low, high = self.soc_min * self.capacity_kwh, self.soc_max * self.capacity_kwh
         end = (self.soc_start if self.soc_end is None else self.soc_end) * self.capacity_kwh
         ceiling = np.maximum(high, store.levels(RETURN_RATE * store.discharge_kw))
-        fullest = np.minimum(store.levels(-store.charge_kw, ceiling), ceiling)
+        fullest, stored = ceiling.copy(), store.start_kwh
+        for step, gain in enumerate(store.gain_kwh(-store.charge_kw)):
+            fullest[step] = stored = min(store.keep * stored + gain, ceiling[step])
         rising = store.levels(-RETURN_RATE * store.charge_kw) if store.start_kwh < low else fullest
-        return np.minimum(low, rising), ceiling, min(end, fullest[-1])
+        return np.minimum(np.minimum(low, rising), fullest), ceiling, min(end, fullest[-1])
 
     def _running_cost(self, power_kw: Floats) -> Floats:
         slope = self.cost_linear_per_mwh + self.cost_quadratic_per_mw2h / 1000 * power_kw

@@ -24,6 +24,7 @@ from lemd.market.timeline import Floats
 
 # Data sheets give the COP at this outdoor temperature.
 RATED_AT_C = 7.0
+ROOM_K = 1e-4
 
 Celsius = Annotated[float, Field(ge=-50, le=150, strict=True)]
 
@@ -113,6 +114,8 @@ class HeatPump(Asset):
         high, warmest = self._reachable(house)
         low = np.minimum(self.min_c, warmest)
         low[-1] = min(self._target_c, warmest[-1])
+        # Where the weather sets a limit, one course alone keeps it, and solvers need some room.
+        low, top = low - ROOM_K * (low == warmest), high + ROOM_K * (high > self.max_c)
         # The state is the electricity that is stored as warmth, so that it is of the size of a kWh.
         kwh_per_k = hours / float(np.mean(house.lift_k_per_kw))
         power, missing, stored = (cp.Variable(steps) for _ in range(3))
@@ -122,7 +125,7 @@ class HeatPump(Asset):
         limits = [
             kwh_per_k * (indoor - house.keep * before - house.drift_k - heated) == 0,
             stored >= kwh_per_k * (low - self._target_c),
-            stored <= kwh_per_k * (high - self._target_c),
+            stored <= kwh_per_k * (top - self._target_c),
             power <= 0,
             missing >= 0,
             missing - power <= self.power_kw,

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from datetime import date
+from typing import ClassVar, Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
+from pydantic import model_validator
 
 from lemd.market.assets.base import (
     Asset,
@@ -19,7 +22,7 @@ from lemd.market.assets.base import (
     shortfall_cost,
 )
 from lemd.market.assets.windows import Stay, Windows, stays
-from lemd.market.timeline import Floats
+from lemd.market.timeline import Day, Floats
 
 
 class Shiftable(Asset):
@@ -33,6 +36,13 @@ class Shiftable(Asset):
     window: Windows = ("00:00-24:00",)
     cost_quadratic_per_mw2h: NonNegative = 0.0
     cost_shortfall_per_mwh: Positive | None = None
+
+    @model_validator(mode="after")
+    def _closes(self) -> Self:
+        any_day = Day(date(2000, 1, 1), ZoneInfo("UTC"), 60)
+        if any(run.hours_after > 7 * 24 for run in stays(self.window, any_day)):
+            raise ValueError("window never closes, as its parts overlap all week; shorten one")
+        return self
 
     @property
     def size_kw(self) -> float:
