@@ -92,9 +92,15 @@ def _second_pass(wall: Ints) -> Flags:
     return second
 
 
+def distinct(values: Floats) -> Floats:
+    """The sorted finite values, each once. For stamps, which come sorted, this beats hashing."""
+    ordered = np.sort(values[np.isfinite(values)])
+    return ordered[np.diff(ordered, prepend=-np.inf) > 0]
+
+
 def commonest(values: Ints) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
+    found, counts = np.unique(values, return_counts=True)
+    return int(found[counts.argmax()])
 
 
 def step_lengths(instants: Ints, days: Ints, fallback: int) -> Ints:
@@ -116,4 +122,11 @@ def step_lengths(instants: Ints, days: Ints, fallback: int) -> Ints:
 
 
 def iso_stamps(instants: Ints, zone: tzinfo) -> list[str]:
-    return [datetime.fromtimestamp(moment, zone).isoformat() for moment in instants.tolist()]
+    offsets = utc_offsets(instants, zone)
+    found, firsts = np.unique(offsets, return_index=True)
+    tails = {
+        offset: datetime.fromtimestamp(moment, zone).isoformat()[19:]
+        for offset, moment in zip(found.tolist(), instants[firsts].tolist(), strict=True)
+    }
+    clocks = (instants + offsets).astype("datetime64[s]").astype("U19").tolist()
+    return [clock + tails[offset] for clock, offset in zip(clocks, offsets.tolist(), strict=True)]

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 _BLANKS = {"", "-", "--", "---", "–", "—", "nan", "n/a", "n/e", "na", "#n/a", "#nv", "null"}
 _BLANKS |= {"none", "unknown", "unavailable", "n.v.", "k.a.", "?"}
 _SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+_ACCOUNTING = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = {
     mark: re.compile(
@@ -29,6 +30,8 @@ def is_blank(cell: str) -> bool:
 def _plain(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
+    if cell[-1:] in (")", "-") and (negative := _ACCOUNTING.fullmatch(cell)):
+        cell = f"-{negative[1] or negative[2]}"
     return _SPACED.sub("", cell) if " " in cell or "'" in cell or "’" in cell else cell
 
 

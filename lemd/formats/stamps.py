@@ -100,9 +100,18 @@ def parse(cells: Sequence[str], day_first: bool = True) -> Stamps:
     """Stamps, dates, clock times or seconds since 1970. `day_first` settles 01/02/2024."""
     nothing = (np.nan, np.nan, np.nan)
 
+    # Most dates have ten letters, and a long file repeats each date and each clock time.
+    days: dict[str, int] = {}
+    times: dict[str, tuple[float, float]] = {}
+
     def one(cell: str) -> tuple[float, float, float]:
+        head, tail = cell[:10], cell[10:]
+        if head in days and tail in times:
+            return (days[head], *times[tail])
         if parts := _parts(cell):
             day = _day(parts[0], day_first)
+            if day is not None and parts[0] == head:
+                days[head], times[tail] = day, parts[1]
             return nothing if day is None else (day, *parts[1])
         if is_epoch(cell):
             return (*divmod(int(cell[:10]), DAY), 0)
@@ -119,7 +128,10 @@ def day_comes_first(cells: Iterable[str], place: str, cure: str, hint: date | No
     The order wins that makes more dates valid, then that which keeps the days together, then
     that which holds the day `hint`. If none does, the error starts with `place`.
     """
-    texts = list(dict.fromkeys(match[1] for cell in cells if (match := _DATE.match(cell))))
+    heads = dict.fromkeys(
+        cell[:10] if cell[10:11] == "T" or cell.find(" ") == 10 else cell for cell in cells
+    )
+    texts = list(dict.fromkeys(match[1] for head in heads if (match := _DATE.match(head))))
     first, second = ({_day(text, order) for text in texts} - {None} for order in (True, False))
     if first == second or len(first) != len(second):
         return len(first) >= len(second)

@@ -22,7 +22,7 @@ MAX_ROWS = 3_000_000
 MAX_COLUMNS = 2_000
 MAX_CELLS = 40_000_000
 
-_FIGURES = re.compile(r"[-+\d.,:/ TZeE]+")
+_FIGURES = re.compile(r"[-+\d.,:/ TZeE]*+(?<=[\d Z])[A-Za-z€$£%/]{0,8}")
 
 
 class Row(NamedTuple):
@@ -182,12 +182,12 @@ def _rows(records: Iterable[tuple[int, Sequence[str]]], label: str) -> list[Row]
     # Exports repeat most of their cells; sharing them saves most of the memory.
     known = _Trimmed()
     for line, raw in records:
-        cells = [known[cell] for cell in raw]
+        cells = list(map(known.__getitem__, raw))
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             rows.append(Row(line, tuple(cells)))
-            width = max(width, len(cells))
+            width = len(cells) if len(cells) > width else width
             if width > MAX_COLUMNS or width * len(rows) > MAX_CELLS:
                 raise InputError(
                     f"{label}, line {line}: is past the limit of {MAX_COLUMNS:,} columns or "
@@ -199,6 +199,8 @@ def _rows(records: Iterable[tuple[int, Sequence[str]]], label: str) -> list[Row]
 class _Trimmed(dict[str, str]):
     def __missing__(self, raw: str) -> str:
         cell = raw.strip()
+        if cell[10:11] in (" ", "T") and cell.isascii() and cell[0] != "=":
+            return cell  # Most likely a stamp, which comes only once.
         if cell.startswith('="') and cell.endswith('"'):
             cell = cell[2:-1].strip()
         if not cell.isascii():

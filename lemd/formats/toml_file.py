@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def read_toml(path: Path, label: str | None = None) -> dict[str, Any]:
     label = label or str(path)
     text = decode(read_bytes(path, label, MAX_BYTES), label)
     if not text.isascii():
-        text = _ODD_SPACE.sub(lambda match: match[1] or " ", text)
+        text = _ODD_SPACE.sub(lambda match: match[1] or " ", unicodedata.normalize("NFC", text))
     _check_depth(text, label)
     try:
         return tomli.loads(text)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Literal
@@ -43,16 +43,19 @@ def find_axis(frame: Frame, options: Options) -> tuple[Axis, set[int]]:
     """The rows' times, and all columns that hold times of any kind."""
     dated = columns_of(frame, stamps.has_date)
     clocks = columns_of(frame, stamps.is_clock)
-    timely = f"{words.TIME}|{words.START}|{words.END}"
+    timely = f"{words.TIME}|{words.START}|{words.END}|{words.HOUR}|utc"
     named = [c for c, name in enumerate(frame.names) if words.says(timely, name)]
     epochs = columns_of(frame, stamps.is_epoch)
     dated += [c for c in epochs if c in named] or ([] if dated or clocks else epochs[:1])
-    parsed = {c: parse_column(frame, frame.column(c), options) for c in dated + clocks}
+    beside = [cell for column in dated for cell in frame.samples[column]]
+    parsed = {c: parse_column(frame, frame.column(c), options, beside) for c in dated + clocks}
     if not dated:
-        parsed |= _other_dates(frame, named, clocks, options)
+        dated = [c for c in columns_of(frame, is_excel_serial) if c in named]
+        parsed |= {column: _from_excel(frame, column) for column in dated}
+    if not dated:
+        parsed |= _other_dates(frame, clocks, options)
     whole_days = [c for c in parsed if c not in clocks and _is_whole_days(parsed[c].stamps)]
     found = [_Candidate(frame.names[c], parsed[c]) for c in dated if c not in whole_days]
-    found += [_Candidate("", parsed[c]) for c in parsed if c not in dated + clocks + whole_days]
     used = set(parsed)
     if whole_days:
         found += [_joined(frame, parsed, whole_days, column) for column in clocks]
@@ -60,15 +63,25 @@ def find_axis(frame: Frame, options: Options) -> tuple[Axis, set[int]]:
         axis, columns = _by_number(frame, parsed[whole_days[0]].stamps.days, options)
         return axis, used | columns
     if not found:
-        raise InputError(f"{frame.place()}: the times have no date; give it with --day")
+        cure = "give their date with --day" if clocks else "name the column of times `time`"
+        raise InputError(f"{frame.place()}: has no dates; {cure}")
     axis = _best([_with_header(candidate, frame.title) for candidate in found])
-    for column in columns_of(frame, _is_offset):
-        if words.says("offset|zone|^tz$", frame.names[column]) and axis.zone is not UTC:
-            offsets = stamps.parse([f"00:00 {cell}" for cell in frame.column(column)]).offsets
-            if len(np.unique(offsets)) > 1 or frame.samples[column][0] not in ("CET", "EET", "WET"):
-                axis = replace(axis, stamps=replace(axis.stamps, offsets=offsets))
-            used.add(column)
-    return axis, used
+    zones = [c for c in columns_of(frame, _is_offset) if words.says(words.ZONE, frame.names[c])]
+    return _with_offsets(frame, axis, zones), used | set(zones)
+
+
+def _with_offsets(frame: Frame, axis: Axis, columns: list[int]) -> Axis:
+    """Offsets from columns of their own. A constant `CET` names a zone, summer time and all."""
+    for column in columns if axis.zone is not UTC else ():
+        cells = frame.samples[column]
+        if len(cells) == 1 and zone_in(cells[0]):
+            return replace(axis, zone=zone_in(cells[0]))
+        offsets = stamps.parse([f"00:00 {cell}" for cell in frame.column(column)]).offsets
+        if axis.ends and marks(frame.names[column]) == "end":
+            axis = replace(axis, ends=replace(axis.ends, offsets=offsets))
+        elif np.isnan(axis.stamps.offsets).all():
+            axis = replace(axis, stamps=replace(axis.stamps, offsets=offsets))
+    return axis
 
 
 def columns_of(frame: Frame, test: Callable[[str], object]) -> list[int]:
@@ -77,14 +90,21 @@ def columns_of(frame: Frame, test: Callable[[str], object]) -> list[int]:
     return [c for c, cells in samples if 2 * sum(bool(test(cell)) for cell in cells) > len(cells)]
 
 
-def parse_column(frame: Frame, cells: list[str], options: Options) -> Axis:
+def parse_column(
+    frame: Frame, cells: list[str], options: Options, beside: Sequence[str] = ()
+) -> Axis:
+    """Where the cells leave the order of day and month open, the dates `beside` them may tell."""
     ends = None
     if any(stamps.split_range(cell)[1] for cell in cells[:20]):
         cells, ends = map(list, zip(*map(stamps.split_range, cells), strict=True))
     day_first = options.dates != "mdy"
     if not options.dates:
         cure = "say which with --dates dmy or --dates mdy"
-        day_first = stamps.day_comes_first(cells + (ends or []), frame.place(), cure, options.day)
+        own = cells + (ends or [])
+        try:
+            day_first = stamps.day_comes_first(own, frame.place(), cure, options.day)
+        except InputError:
+            day_first = stamps.day_comes_first([*own, *beside], frame.place(), cure)
     starts = stamps.parse(cells, day_first)
     if ends is None:
         return Axis(starts)
@@ -107,15 +127,14 @@ def from_wall(wall: Floats) -> Stamps:
     return Stamps(wall // DAY, wall % DAY, np.full(len(wall), np.nan))
 
 
-def _other_dates(
-    frame: Frame, named: list[int], clocks: list[int], options: Options
-) -> dict[int, Axis]:
-    """Dates from Excel's day numbers, from three columns, from the title or from --day."""
-    for column in columns_of(frame, is_excel_serial):
-        if column in named:
-            days = frame.table.numbers(frame.column(column)) - _EXCEL_1970
-            days[~((days > 400) & (days < 80_000))] = np.nan
-            return {column: Axis(from_wall(np.round(days * 1440) * 60))}
+def _from_excel(frame: Frame, column: int) -> Axis:
+    days = frame.table.numbers(frame.column(column)) - _EXCEL_1970
+    days[~((days > 400) & (days < 80_000))] = np.nan
+    return Axis(from_wall(np.round(days * 1440) * 60))
+
+
+def _other_dates(frame: Frame, clocks: list[int], options: Options) -> dict[int, Axis]:
+    """Dates from three columns, from the title or from --day."""
     parts = [
         next((c for c, name in enumerate(frame.names) if words.says(f"^({part})$", name)), -1)
         for part in ("year|jahr", "month|monat", "day|tag")
@@ -173,7 +192,7 @@ def zone_in(text: str) -> tzinfo | None:
 def _best(found: list[_Candidate]) -> Axis:
     """The times that vary most and need no zone, with the end column that fits them."""
     found = [c for c in found if not words.says(words.BOOKKEEPING, c.name)] or found
-    variety = {c: len(np.unique(c.axis.stamps.wall)) for c in found}
+    variety = {c: len(local_time.distinct(c.axis.stamps.wall)) for c in found}
     found = [c for c in found if variety[c] >= 0.8 * max(variety.values())]
     best = min(found, key=lambda c: (not c.absolute, c.axis.marks == "end", not c.axis.ends))
     if best.axis.ends or best.axis.marks == "end":

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from lemd.errors import InputError
 from lemd.formats.exports.series import Series
-from lemd.formats.exports.words import fold
+from lemd.formats.exports.words import fold, squashed
 from lemd.formats.text import printable, quoted
 
 _LISTED = 40
@@ -23,6 +23,7 @@ def matching(found: Sequence[Series], text: str, label: str) -> list[Series]:
         lambda s: wanted in (fold(s.name), fold(s.key), fold(re.split(r" ?[\[(]", s.column)[0])),
         lambda s: word.search(fold(s.name)),
         lambda s: wanted in fold(s.name),
+        lambda s: squashed(wanted) and squashed(wanted) in squashed(s.name),
         lambda s: all(part in fold(f"{s.name} {s.context}") for part in wanted.split()),
     ]
     for test in tests:

@@ -23,19 +23,23 @@ def is_counter(series: Series, kwh: Floats, beside_counter: bool = False) -> boo
     """Whether the values are readings of a counter; None where they could be either."""
     wall = series.axis.stamps.wall
     known = np.flatnonzero(~np.isnan(kwh))
+    if len(known) < 2:
+        return False
     values = kwh[known[::-1] if wall[0] > wall[-1] else known]
     if np.mean(np.diff(wall) < 0) > 0.1 and np.mean(np.diff(wall) > 0) > 0.1:
         values = kwh[known[np.argsort(wall[known], kind="stable")]]
     changes = np.diff(values)
     rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
-    if not len(changes) or falls > rises / 5 or values.min() < 0:
+    if falls > rises / 5 or values.min() < 0:
         return False
     if beside_counter or words.says(words.COUNTER, series.name):
         return True
     level = float(np.median(values))
     if rises and level > max(_HIGH_KWH, 10 * float(np.median(changes[changes > 0]))):
         return True
-    if series.axis.ends or words.says(words.PER_STEP, series.name) or rises < 6:
+    # A counter that falls starts again from nothing.
+    no_restart = falls and rises and values.min() > 2 * np.median(changes[changes > 0])
+    if series.axis.ends or words.says(words.PER_STEP, series.name) or rises < 6 or no_restart:
         return None if level > _HIGH_KWH else False
     return True if not falls and np.ptp(wall) > DAY else None
 

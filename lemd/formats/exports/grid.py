@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -64,16 +65,22 @@ class Grid:
         result = np.full(len(self.starts), np.nan)
         for part in parts:
             profile = Profile(part.starts, part.ends, {"": part.values})
-            values = np.concatenate([profile.on(day, "") for day in self.days])
-            if (clash := np.abs(values - result) > 1e-6).any():
+            first = bisect_right(self.days, part.starts[0], key=lambda day: day.edges[-1])
+            last = bisect_left(self.days, part.ends[-1], key=lambda day: day.edges[0])
+            if first >= last:
+                continue
+            values = np.concatenate([profile.on(day, "") for day in self.days[first:last]])
+            offset = int(np.searchsorted(self.starts, self.days[first].edges[0]))
+            own = result[offset : offset + len(values)]
+            if len(clash := offset + np.flatnonzero(np.abs(values - own) > 1e-6)):
                 raise InputError(
                     f"{self.label}: two files or sheets differ at {self.describe(clash)}; "
                     "import them one at a time"
                 )
-            result = np.where(np.isnan(values), result, values)
+            np.copyto(own, values, where=~np.isnan(values))
         return result
 
-    def describe(self, steps: Flags) -> str:
+    def describe(self, steps: Flags | Ints) -> str:
         return describe(self.starts[steps], self.ends[steps], self.options.zone)
 
     def finish(self, columns: Mapping[str, Floats], notes: list[str], holes: bool) -> Profile:

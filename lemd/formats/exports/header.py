@@ -156,7 +156,8 @@ def _names(above: Sequence[Row], anchor: int, width: int) -> tuple[list[str], in
         index: 0 if _is_units_row(above[index], anchor) else len(set(above[index].cells) - {""})
         for index in range(start, len(above))
     }
-    top = max(index for index, n in richness.items() if n >= 0.7 * max(richness.values()))
+    enough = 0.7 * min(max(richness.values()), width)
+    top = max(index for index, count in richness.items() if count >= enough)
     if len(above[top].cells) < 2:
         return [""] * width, len(above)
     below = [row for row in above[top + 1 :] if _is_units_row(row, anchor)]

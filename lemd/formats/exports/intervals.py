@@ -92,9 +92,9 @@ def _side(
     if side := options.stamps or series.axis.marks or series.source.stamps:
         return side, ""
     stamps = series.axis.stamps
-    walls = [np.unique(stamps.wall).astype(np.int64)]
+    walls = [local_time.distinct(stamps.wall).astype(np.int64)]
     if np.isfinite(stamps.offsets).all():
-        instants = np.unique(stamps.wall - stamps.offsets).astype(np.int64)
+        instants = local_time.distinct(stamps.wall - stamps.offsets).astype(np.int64)
         walls.insert(0, instants + local_time.utc_offsets(instants, options.zone))
     # Exports cover whole days, so the first and the last stamp show what stamps mark.
     for wall in walls:

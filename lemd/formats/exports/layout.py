@@ -20,8 +20,9 @@ from lemd.formats.exports.options import Options
 from lemd.formats.exports.series import Axis, Series
 from lemd.formats.local_time import Ints
 from lemd.formats.stamps import DAY, Stamps
-from lemd.formats.table import Row, Table
+from lemd.formats.table import MAX_ROWS, Row, Table
 from lemd.formats.text import quoted, refuse
+from lemd.market.timeline import Floats
 
 MAX_SERIES = 5_000
 
@@ -55,8 +56,8 @@ def _series(table: Table, options: Options) -> list[Series]:
         axis, used = axes.find_axis(frame, options)
     _check_stamps(frame, axis, used)
     others = [c for c in range(len(frame.names)) if c not in used and frame.samples[c]]
-    unit_columns = [c for c in others if _holds_units(frame, c)]
     numeric = axes.columns_of(frame, lambda cell: numerals.is_number(split_unit(cell)[0]))
+    unit_columns = [c for c in others if c not in numeric and _holds_units(frame, c)]
     values = [c for c in others if c in numeric and not _is_identity(frame, c)]
     texts = [c for c in others if c not in values]
     keys = _keys(frame, axis, texts, unit_columns)
@@ -71,11 +72,12 @@ def _series(table: Table, options: Options) -> list[Series]:
     found = []
     for key, rows in groups.items():
         own, indices = axis.take(rows), rows.tolist()
-        stated = " ".join(_first(frame, column, indices) for column in unit_columns)
-        for column, (whole, unit) in columns.items():
+        stated = {column: _first(frame, column, indices) for column in unit_columns[:20]}
+        for column, (whole, own_unit) in columns.items():
             cells = whole if len(rows) == len(whole) else [whole[index] for index in indices]
             if any(map(numerals.is_number, cells)):
-                name, unit = frame.names[column], f"{unit} {stated}".strip()
+                nearest = sorted((abs(c - column - 0.5), text) for c, text in stated.items())
+                name, unit = frame.names[column], (own_unit, *(text for _, text in nearest))
                 found.append(
                     Series(
                         table,
@@ -96,7 +98,7 @@ def _series(table: Table, options: Options) -> list[Series]:
 
 
 def _check_stamps(frame: Frame, axis: Axis, used: set[int]) -> None:
-    broken = np.setdiff1d(np.arange(len(frame.rows)), axis.valid).tolist()
+    broken = np.delete(np.arange(len(frame.rows)), axis.valid).tolist()
     problems = []
     for index in broken:
         row = frame.rows[index]
@@ -109,9 +111,8 @@ def _check_stamps(frame: Frame, axis: Axis, used: set[int]) -> None:
 
 
 def _holds_units(frame: Frame, column: int) -> bool:
-    cells = frame.samples[column]
-    named = words.says(words.UNIT, frame.names[column]) and not numerals.is_number(cells[0])
-    return named or all(map(units.is_unit, cells))
+    named = words.says(words.UNIT, frame.names[column])
+    return named or all(map(units.is_unit, frame.samples[column]))
 
 
 def _is_identity(frame: Frame, column: int) -> bool:
@@ -193,6 +194,7 @@ def _unfolded(frame: Frame, options: Options) -> tuple[Frame, Axis, set[int]] | 
     days = axes.parse_column(frame, frame.column(dates[0]), options).stamps
     if np.nan_to_num(days.seconds).any():
         return None
+    _check_size(frame, len(steps))
     if len(clocks) >= 20:
         across = axes.parse_column(frame, list(clocks.values()), options)
         if np.sign(np.diff(across.stamps.seconds)).sum() < 0:
@@ -220,6 +222,12 @@ def _unfolded(frame: Frame, options: Options) -> tuple[Frame, Axis, set[int]] | 
         filled = np.array([not numerals.is_blank(row.cells[-1]) for row in rows])
         axis = axes.numbered_steps(each_day, np.where(filled, numbers, np.nan), options, len(steps))
     return long, axis, {kept.index(column) for column in dates}
+
+
+def _check_size(frame: Frame, columns: int) -> None:
+    if len(frame.rows) * columns > MAX_ROWS:
+        label = frame.table.label
+        raise InputError(f"{label}: has more than the limit of {MAX_ROWS:,} values; split it")
 
 
 def _is_figure(cell: str) -> bool:
@@ -259,6 +267,7 @@ def _days_in_columns(
     if not clocks:
         return None
     days = axes.parse_column(frame, [frame.names[c] for c in dated], options).stamps.days
+    _check_size(frame, len(dated))
     order = np.argsort(days).tolist()
     down = axes.parse_column(frame, frame.column(clocks[0]), options)
     rows = [Row(row.line, (row.cell(dated[index]),)) for index in order for row in frame.rows]
@@ -267,7 +276,7 @@ def _days_in_columns(
     return long, _on_days(down, np.repeat(days[order], len(frame.rows)), each), set()
 
 
-def _on_days(clock: Axis, days: np.ndarray, steps: Ints) -> Axis:
+def _on_days(clock: Axis, days: Floats, steps: Ints) -> Axis:
     """A day's clock times on each of the days. A closing 00:00 is the next midnight."""
     seconds = clock.stamps.seconds.copy()
     if seconds[-1] == 0:

@@ -124,15 +124,14 @@ def _sum(
 def _stated(series: Series) -> MeterUnit | None:
     if _measures_other(series):
         return None
-    texts = (series.unit_text, series.column, series.key)
-    if re.search(r"[\[(]", series.column):
-        texts = (series.column, series.unit_text, series.key)
+    texts = (series.column, *series.unit_texts, series.key)
     return next(filter(None, map(units.meter_unit, texts)), None)
 
 
 def _measures_other(series: Series) -> bool:
-    text = f"{series.name} {series.unit_text}"
-    return units.measures_other(text) or bool(units.price_unit(series.column).currencies)
+    known = (t for t in series.unit_texts if units.meter_unit(t) or units.measures_other(t))
+    money = units.price_unit(f"{series.column} {series.unit_texts[0]}").currencies
+    return units.measures_other(f"{series.name} {next(known, '')}") or bool(money)
 
 
 def _unit(series: Series, options: Options) -> MeterUnit:
@@ -181,11 +180,16 @@ def _registers(found: Sequence[Series]) -> list[Register]:
     return registers
 
 
+def _is_usual(series: Series) -> bool:
+    usual = words.squashed(series.source.column)
+    return bool(usual) and usual in words.squashed(series.column)
+
+
 def _clear(found: Sequence[Series], label: str) -> list[Register]:
     """One register, or one for each direction; else the user must pick."""
     found = choice.preferring(found, lambda series: not _measures_other(series))
     found = choice.preferring(found, _stated)
-    found = choice.preferring(found, lambda s: s.source.column and s.source.column in s.column)
+    found = choice.preferring(found, _is_usual)
     for narrowed in (
         found,
         energies := choice.preferring(found, lambda s: (u := _stated(s)) and u.is_energy),

@@ -59,7 +59,7 @@ def import_prices(
 
 def _stated(series: Series) -> PriceUnit:
     """The unit by the column's name, then by the rows, the title and the kind of source."""
-    texts = (series.column, series.unit_text, series.key, series.title, series.source.unit)
+    texts = (series.column, *series.unit_texts, series.key, series.title, series.source.unit)
     found = [units.price_unit(text) for text in texts]
     money = next((unit for unit in found if unit.currencies), found[0])
     currencies = next((u.currencies for u in found if len(u.currencies) == 1), money.currencies)

@@ -48,8 +48,8 @@ class Series:
     """What sets its rows apart from the column's others, such as an area or a register."""
     context: str
     """What all rows of the table say of themselves, such as their one area."""
-    unit_text: str
-    """From a column of units, or from the cells."""
+    unit_texts: tuple[str, ...]
+    """From the cells, then from the columns of units, nearest first."""
     title: str
     axis: Axis
     cells: Sequence[str]

@@ -13,14 +13,17 @@ _DOLLARS = ("USD", "AUD", "CAD", "NZD")
 _CROWNS = ("DKK", "NOK", "SEK", "ISK")
 _CURRENCIES: dict[str, tuple[str, ...]] = {
     **{rf"\b{code}\b": (code.upper(),) for code in _CODES.split()},
-    r"€|\beuros?\b|\beurocents?\b": ("EUR",),
-    r"£|\bpence\b|\bp ?/": ("GBP",),
+    r"€|\beuro?(s|c|ct|cents?)?\b": ("EUR",),
+    r"£|\bpence\b|\bp ?(/|per\b|kwh)": ("GBP",),
     r"\b(rp|rappen|s?fr\.? ?/)": ("CHF",),
     r"\$": _DOLLARS,
     r"\b(kr|ore|øre)\b": _CROWNS,
-    r"¢|\b(cts?|cents?|snt)\b|\bc ?/": ("EUR", *_DOLLARS),
+    r"¢|\b(cts?|cents?|snt)\b|\bc ?(/|per\b|kwh)": ("EUR", *_DOLLARS),
 }
-_HUNDREDTHS = r"¢|\b(cts?|(euro)?cents?|snt|pence|rp|rappen|ore|øre)\b|\b[cp] ?[€$]? ?(/|per\b)"
+_HUNDREDTHS = (
+    r"¢|\b(cts?|(euro?)?cents?|euro?ct?|snt|pence|rp|rappen|ore|øre)\b"
+    r"|\b[cp] ?(€|\$|eur)? ?(/|per\b|kwh)"
+)
 _OTHER = (
     r"\b(k?varh?|k?vah?|hz|m3|ohm|reactive|blind\w*|voltage|temperature?|cost|kosten|gas|water)\b"
     r"|[\[(](v|a|c|s|min)[\])]|%|°|co2"
@@ -85,7 +88,10 @@ def price_unit(text: str) -> PriceUnit:
     """As much of a price's unit as the text names."""
     text = spaced(text)
     named = (codes for sign, codes in _CURRENCIES.items() if re.search(sign, text))
-    return PriceUnit(next(named, ()), re.search(_HUNDREDTHS, text) is not None, _energy(text))
+    # In "CT ($/MWh)" the letters name a place.
+    whole = re.search(rf"[\[(] ?([€$£]|{_CODES.replace(' ', '|')}) ?/", text)
+    hundredths = not whole and re.search(_HUNDREDTHS, text) is not None
+    return PriceUnit(next(named, ()), hundredths, _energy(text))
 
 
 def is_unit(cell: str) -> bool:

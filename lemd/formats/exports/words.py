@@ -4,9 +4,17 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Literal
 
 Direction = Literal["drawn", "fed in", "produced"]
+
+# These are words wherever they stand, however the name's letters are cased or parted.
+_OWN_WORDS = re.compile(
+    r"[km]wh|kvarh?|kvah?|(?<![a-z])[km][ _]?wh?(?![a-z])|utc|gmt|start|price(up|down)?"
+    r"|(?:(?<=delivery)|(?<=interval)|(?<=period)|(?<=time))end",
+    re.I,
+)
 
 
 def fold(text: str) -> str:
@@ -15,14 +23,21 @@ def fold(text: str) -> str:
     return " ".join("".join(c for c in letters if not unicodedata.combining(c)).split())
 
 
+@lru_cache(maxsize=4096)
 def spaced(text: str) -> str:
     """`SpotPriceEUR` and `spot_price_eur` as `spot price eur`."""
-    text = re.sub(r"(?i)([km]wh|kvarh?|kvah?|(?<![a-z])[km]w(?![a-z]))", _alone, text[:400])
+    text = _OWN_WORDS.sub(_alone, text[:400])
     return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{3})(?=[A-Z][a-z]{2})|_", " ", text))
 
 
+def squashed(text: str) -> str:
+    """Only the letters and digits."""
+    return re.sub(r"[\W_]", "", fold(text))
+
+
 def _alone(match: re.Match[str]) -> str:
-    return f" {match[0].lower()} "
+    word = re.sub("[ _]", "", match[0].lower())
+    return f" {word.replace('price', 'price ')} "
 
 
 def says(pattern: str, text: str) -> bool:
@@ -32,6 +47,7 @@ def says(pattern: str, text: str) -> bool:
 START = r"\b(start|from\b|begin|von\b|ab\b|van\b|fra\b|fran\b|debut|desde|inizio|dal\b)|beginn"
 END = r"\b(end|until|to\b|till?\b|bis\b|tot\b|eind|fine?\b|hasta|slut|stop)|ende\b"
 TIME = r"time|zeit|date|datum|stamp|epoch|unix|second|tijd|^(ts?|x|column 1)$"
+ZONE = r"offset|zone|^tz$"
 BOOKKEEPING = r"creat|updat|modif|publi|erstellt|insert|receiv|export"
 HOUR = r"\b(hour|hr|he|stunde|uur|heure|hora|ora|time|timme|godzina)\b"
 PERIOD = r"\b(period[eo]?|interval|slot|quarter|viertelstunde|position|sp|hh)\b"
