@@ -26,6 +26,10 @@ class ClearingError(LemdError):
     """A market is infeasible or did not converge. The message holds public facts alone."""
 
 
+class OwnProblemError(ClearingError):
+    """One node's own limits contradict each other. The others can clear without it."""
+
+
 class VerificationError(LemdError):
     """A transcript or a statement does not hold."""
 

@@ -70,6 +70,7 @@ class Opening(Enum):
     )
     RENT = ("settlement", "everyone", "the congestion rent, and the sum of all blindings")
     FINAL_BALANCE = ("settlement", "self", "its own imbalance and final balance")
+    SEALED = ("settlement", "substation", "absent nodes' shares, encrypted for those nodes alone")
     MASKED = (
         "settlement",
         "holders",

@@ -116,11 +116,11 @@ def private_owners(market: Market, members: tuple[str, ...]) -> Mapping[Limit, s
 
 def _candidates(members: Sequence[str], row: Integers, load: Mapping[str, int]) -> list[str]:
     """Who may own a limit, in the order in which they are tried."""
-    inside = np.flatnonzero(row)
+    inside = np.flatnonzero(row).tolist()
     if len(inside) == 1:
         return [members[inside[0]]]
     by_load = sorted(members, key=load.__getitem__)
-    top = np.flatnonzero(row == row.max())
+    top = np.flatnonzero(row == row.max()).tolist()
     # A sum that one node dominates nearly isolates it, so that node comes first.
     first = [members[top[0]]] if len(top) == 1 else []
     near = [members[place] for place in top] if len(top) <= _PATIENCE else []

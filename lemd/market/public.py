@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from datetime import date, time
 from functools import cached_property
@@ -156,7 +157,7 @@ class Prices:
     @property
     def scale(self) -> float:
         """A typical price, so that no constant elsewhere depends on the currency."""
-        return float(np.sum(np.maximum(abs(self.buy), abs(self.sell)))) / len(self.spot) or 1.0
+        return math.fsum(np.maximum(abs(self.buy), abs(self.sell))) / len(self.spot) or 1.0
 
 
 @dataclass(frozen=True)

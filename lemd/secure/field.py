@@ -1,0 +1,172 @@
+"""Vectors over the prime field of Ed25519's order, and Shamir sharing of them.
+
+A vector is one large integer with a 512-bit lane for each element, so that adding or scaling it
+is a single GMP call. Parties and points are as in MPyC: holder i has the value at i + 1.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpz
+
+from lemd.errors import PeerError
+
+_EXCESS = 27742317777372353535851937790883648493
+ORDER = 2**252 + _EXCESS
+ELEMENT_BYTES = 32
+_LANE = 512
+
+
+@lru_cache(maxsize=128)
+def _repeated(value: int, size: int) -> Any:
+    return mpz.from_bytes(value.to_bytes(_LANE // 8, "little") * size, "little")
+
+
+def _cover(bits: int) -> int:
+    """A multiple of the order above every number of `bits` bits, to keep differences positive."""
+    return ORDER << max(0, -(-(bits - 252) // 32) * 32)
+
+
+def signed(value: int) -> int:
+    """A field element as the integer of least magnitude."""
+    value = int(value) % ORDER
+    return value - ORDER if value > ORDER // 2 else value
+
+
+class Vector:
+    """Field elements, reduced only when a lane would overflow or the vector is read."""
+
+    __slots__ = ("_bits", "_lanes", "size")
+
+    def __init__(self, lanes: Any, size: int, bits: int) -> None:
+        self._lanes, self.size, self._bits = lanes, size, bits
+
+    @classmethod
+    def of(cls, values: Iterable[int]) -> Vector:
+        elements = [value % ORDER for value in values]
+        return cls(gmpy2.pack(elements, _LANE), len(elements), 253)
+
+    @classmethod
+    def from_bytes(cls, data: bytes | memoryview) -> Vector:
+        size = len(data) // ELEMENT_BYTES
+        lanes = np.zeros((size, 2), "V32")
+        lanes[:, 0] = np.frombuffer(data, "V32")
+        return cls(mpz.from_bytes(lanes.tobytes(), "little"), size, 256)
+
+    @classmethod
+    def random(cls, size: int) -> Vector:
+        """252 bits from the OS in each lane, which is within 2**-127 of uniform."""
+        lanes = cls.from_bytes(os.urandom(size * ELEMENT_BYTES))._lanes
+        return cls(lanes & _repeated(2**252 - 1, size), size, 252)
+
+    def _fold(self) -> Vector:
+        """Use 2**252 ≡ -excess to take some 127 bits off each lane."""
+        low = self._lanes & _repeated(2**252 - 1, self.size)
+        high = (self._lanes >> 252) & _repeated(2**260 - 1, self.size)
+        cover = _cover(self._bits - 127)
+        lanes = low + _repeated(cover, self.size) - high * _EXCESS
+        return Vector(lanes, self.size, cover.bit_length() + 1)
+
+    def _within(self, bits: int) -> Vector:
+        vector = self
+        while vector._bits > bits:
+            vector = vector._fold()
+        return vector
+
+    def _canonical(self) -> Any:
+        lanes = self._within(379)._fold()._lanes  # now below twice the order
+        over = (lanes + _repeated(2**254 - ORDER, self.size)) >> 254
+        return lanes - (over & _repeated(1, self.size)) * ORDER
+
+    def to_bytes(self) -> bytes:
+        lanes = self._canonical().to_bytes(self.size * _LANE // 8, "little")
+        return np.frombuffer(lanes, "V32")[::2].tobytes()
+
+    def _unpacked(self, lanes: Any) -> list[Any]:
+        # GMP leaves out leading zeros, so a one is put above the last lane.
+        elements: list[Any] = gmpy2.unpack(gmpy2.bit_set(lanes, self.size * _LANE), _LANE)
+        return elements[:-1]
+
+    def values(self) -> list[int]:
+        return list(map(int, self._unpacked(self._canonical())))
+
+    def raw_values(self) -> list[Any]:
+        """The elements as GMP's integers, perhaps not reduced."""
+        return self._unpacked(self._lanes)
+
+    def __add__(self, other: Vector) -> Vector:
+        bits = max(self._bits, other._bits) + 1
+        if bits > _LANE:
+            return self._within(_LANE - 1) + other._within(_LANE - 1)
+        return Vector(self._lanes + other._lanes, self.size, bits)
+
+    def __neg__(self) -> Vector:
+        vector = self._within(476)
+        cover = _cover(vector._bits)
+        return Vector(_repeated(cover, self.size) - vector._lanes, self.size, cover.bit_length())
+
+    def __sub__(self, other: Vector) -> Vector:
+        return self + -other
+
+    def __mul__(self, factor: int) -> Vector:
+        factor = signed(factor)
+        vector = (-self if factor < 0 else self)._within(_LANE - factor.bit_length())
+        return Vector(vector._lanes * abs(factor), self.size, vector._bits + factor.bit_length())
+
+
+def check_size(node: str, data: bytes, size: int) -> None:
+    if len(data) != size * ELEMENT_BYTES:
+        raise PeerError(f"node {node} sent shares of the wrong size", node)
+
+
+def split(secret: Vector, threshold: int, points: Iterable[int]) -> list[Vector]:
+    """Shamir shares at `points`: any `threshold` of them say nothing, and one more says all."""
+    coefficients = [Vector.random(secret.size) for _ in range(threshold)] + [secret]
+    shares = []
+    for point in points:
+        if threshold * point.bit_length() < 250:
+            # Horner's rule cannot overflow here, so it runs on the bare integers.
+            lanes = mpz(0)
+            for coefficient in coefficients[:-1]:
+                lanes = (lanes + coefficient._lanes) * point
+            bits = 253 + threshold * point.bit_length()
+            shares.append(Vector(lanes, secret.size, bits) + secret)
+        else:
+            share = coefficients[0]
+            for coefficient in coefficients[1:]:
+                share = share * point + coefficient
+            shares.append(share)
+    return shares
+
+
+@lru_cache(maxsize=256)
+def lagrange(points: tuple[int, ...]) -> tuple[int, ...]:
+    """The weights that give a polynomial's value at zero from its values at `points`."""
+    weights = []
+    for point in points:
+        above = below = 1
+        for other in points:
+            if other != point:
+                above, below = above * other, below * (other - point)
+        weights.append(above * int(gmpy2.invert(below, ORDER)) % ORDER)
+    return tuple(weights)
+
+
+def total(vectors: Iterable[Vector]) -> Vector:
+    first, *others = vectors
+    lanes, bits = first._within(480)._lanes, min(first._bits, 480)
+    for vector in others:
+        vector = vector._within(480)
+        lanes, bits = lanes + vector._lanes, max(bits, vector._bits)
+    return Vector(lanes, first.size, bits + len(others).bit_length())
+
+
+def recombine(points: Sequence[int], shares: Sequence[Vector]) -> Vector:
+    weights = lagrange(tuple(points))
+    return total(share * weight for share, weight in zip(shares, weights, strict=True))
