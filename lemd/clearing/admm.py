@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -131,7 +132,7 @@ def _outermost(network: Network, broken: list[Limit]) -> tuple[Limit, ...]:
     """Leave out a voltage with a broken one below it: mending that one mostly mends both."""
     end = network.view.grid.subtree_end
     voltages = [limit.bus for limit in broken if limit.kind == "voltage"]
-    inner = {bus for bus, after in zip(voltages, voltages[1:], strict=False) if after < end[bus]}
+    inner = {bus for bus, after in pairwise(voltages) if after < end[bus]}
     return tuple(k for k in broken if k.kind == "line" or k.bus not in inner)
 
 

@@ -48,7 +48,7 @@ class Blocks:
         root = own.node.role == "substation"
         self.origin = np.concatenate([zero, totals.sigma_kw * root]) / self.unit_kw
         multipliers = np.concatenate([-public.prices.spot / self.unit_price, zero])[None]
-        first = self.fixed + np.concatenate([start, zero]) - self.origin * 0
+        first = self.fixed + np.concatenate([start, zero])
         self.point = np.array([first + self.softness * multipliers, multipliers])
         self.x = first[None]
         self.model: NodeModel | None = None
@@ -74,9 +74,8 @@ class Blocks:
     def in_kw(self, row: Floats) -> tuple[Floats, Floats]:
         """A row's p and y. One that carries no y, since it cannot matter, has zeros."""
         steps = self.network.steps
-        return row[:steps] * self.unit_kw, np.resize(np.append(row[steps:], [0] * steps), steps) * (
-            self.unit_kw
-        )
+        reserve = row[steps:] if len(row) > steps else np.zeros(steps)
+        return row[:steps] * self.unit_kw, reserve * self.unit_kw
 
     def step(self) -> Floats:
         """The X-update (4a), x = prox(2z - ξ). Returns the residual x - z."""
@@ -95,7 +94,7 @@ class Blocks:
 
         shift = self.fixed - self.origin
         try:
-            return self._local.solve(target - shift) + shift
+            return np.asarray(self._local.solve(target - shift) + shift)
         except NoSolutionError:
             raise unable(self.network.public.day, self.own.node.id) from None
 

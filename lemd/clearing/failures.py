@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from lemd.errors import ClearingError
+from lemd.errors import ClearingError, OwnProblemError
 from lemd.market.outcome import Relaxation
 from lemd.market.timeline import Day
 
@@ -36,7 +36,7 @@ def unconverged(
 
 
 def unable(day: Day, node: str) -> ClearingError:
-    return ClearingError(
+    return OwnProblemError(
         f"{day.date}: node {node}'s own problem is infeasible: no schedule keeps its assets' "
         "limits and its connection_kva. Check its file and its forecast."
     )

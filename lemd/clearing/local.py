@@ -74,7 +74,7 @@ class LocalProblem:
             found = attempt(linear, target)
             if found is not None:
                 self._found = found
-                return found[self._columns]
+                return np.take(found, self._columns)
         raise NoSolutionError
 
     def keep(self) -> None:

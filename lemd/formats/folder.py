@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from lemd.errors import InputError
@@ -85,7 +86,9 @@ def read_case(path: Path, *, every_day: bool = False) -> Case:
         problems += _day_problems(market, prices, households, labels)
     if problems or prices is None:
         raise InputError(*problems)
-    return Case(market, prices, households, folder, labels)
+    case = Case(market, prices, MappingProxyType(households), labels)
+    object.__setattr__(case, "folder", folder)
+    return case
 
 
 def _stand_in(data: dict[str, Any], folder: Path) -> Market:

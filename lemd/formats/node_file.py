@@ -11,7 +11,7 @@ from lemd.errors import InputError
 from lemd.formats.profile_file import read_profile
 from lemd.formats.schema import FORMAT, Name, Table, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
-from lemd.market.assets import KINDS
+from lemd.market.assets import KINDS, joint_problems
 from lemd.market.assets.base import LARGEST, Asset
 from lemd.market.assets.connection import Connection
 from lemd.market.private import FORECAST_COLUMNS, Household
@@ -33,6 +33,7 @@ class _Top(Table):
 class NodeFile:
     """A node's file: its assets, and where its other files are. Paths start from its folder."""
 
+    path: Path
     id: str
     assets: Mapping[str, Asset]
     forecast: Path | None
@@ -54,6 +55,7 @@ def read_node(path: Path, market: Market | None, label: str | None = None) -> No
     ]
     top = parse(_Top, {k: v for k, v in data.items() if k in _Top.model_fields}, "", problems)
     assets = _assets(data, problems)
+    problems += joint_problems(assets)
     if top and market:
         if top.id in market.by_id:
             role = market.by_id[top.id].role
@@ -68,6 +70,7 @@ def read_node(path: Path, market: Market | None, label: str | None = None) -> No
     forecast = folder / (top.forecast or f"{top.id}.csv")
     fed = not market or top.id != market.substation
     return NodeFile(
+        path,
         top.id,
         assets,
         forecast if fed and (top.forecast or forecast.exists()) else None,

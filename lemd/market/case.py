@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 
@@ -77,13 +77,17 @@ def series_problems(market: Market, node: str, series: Mapping[str, Floats], day
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A market with its prices and every node's private files; `folder` is where it came from."""
+    """A market with its prices and every node's private files.
+
+    `folder` is where it was read from. A changed copy has none, so a secure simulation writes
+    new files for its nodes instead of running on the old ones.
+    """
 
     market: Market
     prices: Profile
     households: Mapping[str, Household]
-    folder: Path | None = None
     forecast_files: Mapping[str, str] | None = None
+    folder: Path | None = field(default=None, init=False)
 
     @property
     def days(self) -> list[date]:

@@ -27,6 +27,7 @@ class NodeResult:
     actual_kw: Floats
     tracks: Mapping[str, Track]
     bill: Bill
+    statement: Mapping[str, Any] | None = None  # the file that its own process wrote
 
     def _batteries(self, series: str) -> Floats | None:
         plans = [plan for plan in self.award.schedule.assets.values() if plan.kind == "battery"]

@@ -1,0 +1,99 @@
+"""The whole-number units of schedules and money on shares, and the layout of stored shares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from lemd.market.outcome import Schedule
+from lemd.market.timeline import Floats
+from lemd.secure.fixed_point import whole
+
+MONEY_UNITS = 10**9  # in one unit of the currency
+MONEY_BITS = 80
+POWER_BITS = 22  # below a typical node's power
+ALPHA_BITS = 20
+# Public prices get this many bits below a unit of money, and results are shifted down by it.
+PRICE_BITS = 100
+
+
+@dataclass(frozen=True)
+class Units:
+    """Power counts in a power of two of kW that suits the market's size."""
+
+    power_kw: float
+    nodes: int
+
+    @property
+    def _exponent(self) -> int:
+        return math.frexp(self.power_kw)[1]
+
+    @property
+    def range_bits(self) -> int:
+        """A power may be 2**range_bits times a typical node's."""
+        return 8 + self.nodes.bit_length()
+
+    @property
+    def kw(self) -> float:
+        return math.ldexp(1, self._exponent - POWER_BITS)
+
+    def fits(self, values_kw: Floats) -> bool:
+        return bool(np.all(abs(values_kw) < math.ldexp(1, self._exponent + self.range_bits)))
+
+    def power(self, values_kw: Floats) -> list[int]:
+        return whole(values_kw, POWER_BITS - self._exponent, self._exponent + self.range_bits)
+
+    def schedule(self, schedule: Schedule) -> list[int]:
+        """p, then α."""
+        return self.power(schedule.injection_kw) + whole(schedule.participation, ALPHA_BITS, 1)
+
+
+def money_weights(money: Iterable[float]) -> list[int]:
+    """Amounts of currency as weights whose sums come out in money units times 2**PRICE_BITS."""
+    return [round(math.ldexp(amount * MONEY_UNITS, PRICE_BITS)) for amount in money]
+
+
+def dot(left: Iterable[int], right: Iterable[int]) -> int:
+    return sum(map(mul, left, right))
+
+
+@dataclass(frozen=True)
+class Account:
+    """A holder's shares of one node's cleared day."""
+
+    balance: int
+    blinding: int
+    schedule: Sequence[int]
+
+    @property
+    def values(self) -> list[int]:
+        return [self.balance, self.blinding, *self.schedule]
+
+    @staticmethod
+    def size(steps: int) -> int:
+        return 2 + 2 * steps
+
+    @classmethod
+    def split(cls, values: Sequence[int], nodes: Sequence[str], steps: int) -> dict[str, Account]:
+        size = cls.size(steps)
+        rows = (values[start : start + size] for start in range(0, len(values), size))
+        return {node: cls(row[0], row[1], row[2:]) for node, row in zip(nodes, rows, strict=False)}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a session leaves a member to store.
+
+    `record` is public, `private` its own, and `shares` a holder's. `sealed` is what the substation
+    keeps, and cannot read, for each absent node.
+    """
+
+    record: Mapping[str, Any]
+    private: Mapping[str, Any]
+    shares: bytes | None = None
+    sealed: Mapping[str, Mapping[str, str]] = field(default_factory=dict)

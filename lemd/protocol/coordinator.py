@@ -1,0 +1,176 @@
+"""The substation's side of agreement: roll call, start, and a two-phase commit.
+
+No day clears or settles without the substation, so it may as well hold the one decision that
+counts. An outcome is final only when every member has it on disk and the substation has stored
+that fact; whoever misses the news asks again.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+from lemd.market.public import Deadlines, Market
+from lemd.protocol.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
+from lemd.secure.session import threshold_of
+
+MOST_ATTEMPTS = 8
+# A node that is blamed for this many broken sessions is left out, even if it answers again.
+MOST_STRIKES = 3
+
+
+def fully_linked(market: Market, links: Mapping[str, Collection[str]]) -> list[str]:
+    """A large set of the nodes in `links` in which every holder reaches every other node."""
+    members = [node for node in market.ids if node in links]
+    holders = set(market.holders)
+    gaps = {
+        (holder, node)
+        for holder in members
+        if holder in holders
+        for node in members
+        if node != holder and (node not in links[holder] or holder not in links[node])
+    }
+    while gaps:
+        blame = Counter(node for gap in {frozenset(gap) for gap in gaps} for node in gap)
+        blame.pop(market.substation, None)
+        worst = max(blame, key=lambda node: (blame[node], node not in holders, node))
+        members.remove(worst)
+        gaps = {gap for gap in gaps if worst not in gap}
+    return members
+
+
+@dataclass
+class Coordinator:
+    """One job at the substation. Times are seconds on any steady clock.
+
+    `earlier_holders` stored the shares that a settlement needs. `obstacles` says why a node has no
+    link, where that is known.
+    """
+
+    job: Job
+    market: Market
+    deadlines: Deadlines
+    terms: dict[str, str]
+    new_attempt: Callable[[], str]
+    began: float
+    earlier_holders: tuple[str, ...] = ()
+    obstacles: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        self._out: set[str] = set()
+        self._strikes: Counter[str] = Counter()
+        self._differs: dict[str, list[str]] = {}
+        self._last_members: tuple[str, ...] = ()
+        self._attempts = 0
+        self._call(self.began)
+
+    def _call(self, now: float) -> None:
+        self._attempts += 1
+        self._since = now
+        self._statuses: dict[str, Status] = {}
+        self._heard: dict[str, float] = {}
+        self.order: Order = Call(
+            job=self.job, attempt=self.new_attempt(), terms=self.terms, missing=self.market.ids
+        )
+
+    def hear(self, node: str, status: Status, now: float) -> None:
+        order = self.order
+        if node not in self.market.by_id or not isinstance(order, Call | Start):
+            return
+        if status.state == "out":
+            self._out.add(node)
+        elif status.state == "ready":
+            self._out.discard(node)
+            self._differs[node] = differences(self.terms, status.terms)
+        if status.attempt == order.attempt:
+            self._statuses[node], self._heard[node] = status, now
+
+    @property
+    def present(self) -> set[str]:
+        """The nodes that answered the latest roll call, whether they were let in or not."""
+        return {node for node, status in self._statuses.items() if status.state != "out"}
+
+    def give_up(self, reason: str) -> None:
+        self.order = Failed(job=self.job, reason=reason)
+
+    def poll(self, now: float) -> Order:
+        """What the substation now tells every node."""
+        if isinstance(self.order, Start):
+            self._watch(self.order, now)
+        if isinstance(self.order, Call):
+            self._count(self.order, now)
+        return self.order
+
+    def _watch(self, start: Start, now: float) -> None:
+        states = {node: self._statuses[node].state for node in start.members}
+        busy = [node for node, state in states.items() if state != "prepared"]
+        broken = [node for node in busy if states[node] == "broken"]
+        silent = [n for n in busy if now - self._heard[n] > 1.5 * self.deadlines.silence_seconds]
+        if not busy:
+            self.order = Decided(job=self.job, attempt=start.attempt)
+        elif now - self._since > self.deadlines.session_seconds:
+            self.give_up(self._failure("it took longer than session_seconds", busy))
+        elif broken or silent or self._out.intersection(busy):
+            self._strikes.update(self._statuses[broken[0]].suspects if broken else silent)
+            self._last_members = start.members
+            if self._attempts >= MOST_ATTEMPTS:
+                self.give_up(self._failure(f"{MOST_ATTEMPTS} sessions broke off", self._strikes))
+            else:
+                self._call(now)
+
+    def _count(self, call: Call, now: float) -> None:
+        market = self.market
+        barred = {node for node, count in self._strikes.items() if count >= MOST_STRIKES}
+        barred = barred - {market.substation} | self._out
+        links = {
+            node: set(status.links)
+            for node, status in self._statuses.items()
+            if status.state == "ready"
+            and node not in barred
+            and not self._differs.get(node)
+            and now - self._heard[node] < self.deadlines.silence_seconds
+        }
+        members = fully_linked(market, links)
+        awaited = set(market.ids)
+        if self._last_members:
+            # After a broken session there is no need to wait for a node that nobody can reach.
+            awaited = set(self._last_members) & set(links).union(*links.values())
+        keepers = tuple(n for n in self.earlier_holders if n in members and self._statuses[n].keeps)
+        lack = self._lack(members, keepers)
+        late = now - self._since >= self.deadlines.join_seconds
+        missing = tuple(node for node in market.ids if node not in set(members))
+        if not lack and (late or not awaited.intersection(missing) - barred):
+            self._since = now
+            self.order = Start(
+                job=self.job, attempt=call.attempt, members=tuple(members), keepers=keepers
+            )
+        elif late or market.substation in self._out:
+            self.give_up(self._failure(f"there is no quorum: {lack}", missing))
+        elif missing != call.missing:
+            self.order = call.model_copy(update={"missing": missing})
+
+    def _lack(self, members: Collection[str], keepers: Collection[str]) -> str | None:
+        holders = sum(node in members for node in self.market.holders)
+        needed = threshold_of(len(self.earlier_holders)) + 1
+        if self.market.substation not in members:
+            return "the substation cannot take part"
+        if holders < self.market.fewest_holders:
+            return (
+                f"{holders} nodes that hold shares are in, of {self.market.fewest_holders} needed"
+            )
+        if len(keepers) < needed:
+            return f"{len(keepers)} nodes with the day's stored shares are in, of {needed} needed"
+        return None
+
+    def _failure(self, cause: str, nodes: Collection[str]) -> str:
+        def name(node: str) -> str:
+            why = (self.obstacles or {}).get(node)
+            if differs := self._differs.get(node):
+                why = f"differs in: {', '.join(differs)}"
+            return f"{node} ({why})" if why else node
+
+        return (
+            f"{self.job.day}: {self.job.kind} failed, as {cause}. "
+            f"Missing: {', '.join(map(name, nodes)) or 'nobody'}."
+        )

@@ -1,0 +1,125 @@
+"""Compute each node's payoff on shares, and have it commit to its balance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from lemd.clearing.exchange import Cleared
+from lemd.errors import PeerError
+from lemd.formats.stored import plain
+from lemd.market.openings import Opening
+from lemd.market.outcome import Award
+from lemd.market.public import MarketDay
+from lemd.market.settlement import award
+from lemd.protocol.amounts import (
+    ALPHA_BITS,
+    MONEY_BITS,
+    MONEY_UNITS,
+    PRICE_BITS,
+    Account,
+    Outcome,
+    Units,
+    dot,
+    money_weights,
+)
+from lemd.protocol.clearing import rows_of
+from lemd.protocol.transcript import Binding
+from lemd.secure import fixed_point
+from lemd.secure.commitment import Commitment
+from lemd.secure.field import Vector, signed
+from lemd.secure.identity import Identity
+from lemd.secure.session import Session
+
+# Σλ·p keeps this many bits after the point between its two roundings, and has at most this many
+# before it.
+_KEPT_BITS = 8
+_PRODUCT_BITS = 72
+
+
+async def book(
+    session: Session, public: MarketDay, identity: Identity, attempt: str, cleared: Cleared
+) -> Outcome:
+    """The payoff (5) on shares. Holders keep shares of each balance, and its owner commits."""
+    steps, units = public.day.steps, Units(cleared.power_kw, len(public.market.nodes))
+    mine = units.schedule(cleared.schedule)
+    mine += fixed_point.whole(cleared.uncertainty_share, ALPHA_BITS, 1)
+    dealt = await session.deal_values(mine, lambda _: 3 * steps)
+    if public.method.payoffs == "duals":
+        zero = np.zeros(steps)
+        own = award(public, cleared.schedule, cleared.dual_per_mwh, zero, zero).energy_payoff
+        claimed = await session.deal_values([round(own * MONEY_UNITS)], lambda _: 1)
+        energy = [share for (share,) in claimed.values()]
+    else:
+        energy = await _energy_payoffs(session, public, cleared, units, dealt)
+
+    accounts: dict[str, Account] = {}
+    shares: dict[str, bytes] = {}
+    if session.holds:
+        weights = money_weights(cleared.summary.reserve_price / 2**ALPHA_BITS)
+        reserve = await session.mpc.shift_down(
+            [dot(weights, v[steps:]) - dot(weights, v[2 * steps :]) for v in dealt.values()],
+            PRICE_BITS,
+            PRICE_BITS + MONEY_BITS,
+        )
+        blindings = await session.mpc.random(len(dealt))
+        for n, (node, values) in enumerate(dealt.items()):
+            accounts[node] = Account(energy[n] + reserve[n], blindings[n], values[: 2 * steps])
+            shares[node] = Vector.of([energy[n], reserve[n], blindings[n]]).to_bytes()
+    *payoffs, blinding = await session.open([(Opening.PAYOFF, 3)], shares)
+    energy_units, reserve_units = map(signed, payoffs)
+    balance = energy_units + reserve_units
+
+    binding = Binding.of(public, attempt)
+    commitment = Commitment.to(balance, blinding).hex()
+    signature = identity.sign(binding.message("commitment", session.me, commitment))
+    entry = {"commitment": commitment, "signature": signature}
+    receivers = dict.fromkeys(session.holders)
+    entries = await session.show(Opening.COMMITMENTS, entry, session.members, receivers)
+    for node, told in entries.items():
+        if not binding.commitment_holds(identity.certificates[node], node, told):
+            raise PeerError(f"node {node}'s commitment is not validly signed", node)
+    root = [] if public.market.substation in receivers else [public.market.substation]
+    passed = await session.show(Opening.COMMITMENTS, entries, [session.relay], root)
+
+    prices = cleared.dual_per_mwh if public.method.payoffs == "duals" else cleared.price_per_mwh
+    won = Award(cleared.schedule, prices, energy_units / MONEY_UNITS, reserve_units / MONEY_UNITS)
+    record = {
+        "members": session.members,
+        "holders": session.holders,
+        "power_kw": cleared.power_kw,
+        "summary": cleared.summary,
+        "commitments": entries or passed.get(session.relay) or {session.me: entry},
+    }
+    private = {"award": won, "balance": balance, "blinding": blinding, "trace": cleared.trace}
+    stored = Vector.of(value for account in accounts.values() for value in account.values)
+    return Outcome(plain(record), plain(private), stored.to_bytes() if accounts else None)
+
+
+async def _energy_payoffs(
+    session: Session,
+    public: MarketDay,
+    cleared: Cleared,
+    units: Units,
+    schedules: Mapping[str, Sequence[int]],
+) -> list[int]:
+    """Shares of Σλ·p·Δt, with λ from the global multipliers, which stay on shares."""
+    pricing, steps = cleared.pricing, public.day.steps
+    linear = pricing.map
+    dealt = await session.deal(
+        fixed_point.plain_rows(pricing.rows), lambda node: linear.inputs(node) * linear.width
+    )
+    if not session.holds:
+        return []
+    prices = linear.apply(rows_of(linear, dealt))
+    products = [dot(prices[node][0].values()[:steps], own) for node, own in schedules.items()]
+    fraction = fixed_point.ROW_BITS + linear.shift
+    sums = await session.mpc.shift_down(
+        await session.mpc.reduce_degree(products), fraction - _KEPT_BITS, fraction + _PRODUCT_BITS
+    )
+    money = pricing.price_per_mwh * units.kw * public.money_per_unit
+    (weight,) = money_weights([money / 2**_KEPT_BITS])
+    return await session.mpc.shift_down(
+        [value * weight for value in sums], PRICE_BITS, PRICE_BITS + MONEY_BITS
+    )
