@@ -9,6 +9,7 @@ import sys
 
 import typer
 
+from lemd.cli.options import harmless
 from lemd.errors import LemdError
 
 # Each module has `register(app)`, and loads what it needs only when its command runs.
@@ -48,7 +49,7 @@ def run() -> None:
     try:
         build()(prog_name="lemd")
     except LemdError as error:
-        print(error, file=sys.stderr)
+        print("\n".join(map(harmless, str(error).split("\n"))), file=sys.stderr)
         sys.exit(error.exit_status)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,144 @@
+"""The substation's I/O around its coordinators, and its answers about days already decided."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import structlog
+
+from lemd.market.public import Deadlines, Market
+from lemd.node.journal import Journal
+from lemd.node.store import StoreError
+from lemd.protocol.coordinator import Coordinator
+from lemd.protocol.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
+from lemd.secure.post import Post
+
+log = structlog.get_logger()
+
+
+class Leader:
+    """`over` says whether a job can no longer be tried."""
+
+    def __init__(
+        self, post: Post, journal: Journal, deadlines: Deadlines, over: Callable[[Job], bool]
+    ) -> None:
+        self._post, self._journal, self._deadlines, self._over = post, journal, deadlines, over
+        self._active: dict[Job, tuple[Coordinator, asyncio.Event]] = {}
+        self._warned: set[tuple[Job, str]] = set()
+        # The nodes that have not yet said that they hold the latest decision, and those that were
+        # there when it was taken.
+        self.untold: set[str] = set()
+        self.listening: set[str] = set()
+        self._latest: Job | None = None
+
+    def await_word(self, job: Job, untold: Iterable[str], listening: Iterable[str]) -> None:
+        self._latest, self.listening = job, set(listening)
+        self.untold = set(untold) - {self._post.me}
+
+    def hear(self, node: str, status: Status) -> None:
+        job = status.job
+        if status.state == "done":
+            if job == self._latest:
+                self.untold.discard(node)
+        elif job in self._active:
+            coordinator, wake = self._active[job]
+            coordinator.hear(node, status, time.monotonic())
+            wake.set()
+            self._tell(node, coordinator.order)
+            differs = status.state == "ready" and differences(coordinator.terms, status.terms)
+            if differs and (job, node) not in self._warned:
+                self._warned.add((job, node))
+                what = " and ".join(differs)
+                log.warning(f"a peer differs in: {what}", peer=node, day=str(job.day))
+        elif order := self._recall(node, job):
+            self._tell(node, order)
+
+    def _recall(self, node: str, job: Job) -> Order | None:
+        store = self._journal.store
+        entry = store.entry(job)
+        if entry and entry.final:
+            sealed = dict(entry.outcome.sealed.get(node, {}))
+            public = dict(entry.public) if entry.public else None
+            record = dict(entry.record)
+            return Decided(
+                job=job, attempt=entry.attempt, public=public, record=record, sealed=sealed
+            )
+        if self._over(job):
+            reason = self._journal.status(job.day).detail
+            known = reason.startswith(f"{job.day}: ")
+            return Failed(
+                job=job, reason=reason if known else f"{job.day}: no market was held.", final=True
+            )
+        return None
+
+    def _tell(self, node: str, order: Order) -> None:
+        self._post.send(node, order.model_dump(mode="json"))
+
+    def give_up(self, job: Job, reason: str) -> None:
+        if job in self._active:
+            coordinator, wake = self._active[job]
+            coordinator.give_up(reason)
+            wake.set()
+
+    async def lead(
+        self, job: Job, market: Market, terms: dict[str, str], earlier_holders: tuple[str, ...]
+    ) -> None:
+        """Run a job's attempts until one is decided or it fails, and tell everyone."""
+        coordinator = Coordinator(
+            job,
+            market,
+            self._deadlines,
+            terms,
+            lambda: os.urandom(8).hex(),
+            time.monotonic(),
+            earlier_holders,
+            self._post.mesh.obstacles,
+        )
+        wake = asyncio.Event()
+        self._active[job] = coordinator, wake
+        told: tuple[str, str] | None = None
+        try:
+            while True:
+                order = coordinator.poll(time.monotonic())
+                if isinstance(order, Decided):
+                    order = self._decide(order)
+                    self.await_word(job, market.ids, coordinator.present)
+                step = (order.type, getattr(order, "attempt", ""))
+                if step != told:
+                    told = step
+                    if isinstance(order, Start):
+                        members = set(order.members)
+                        if absent := [node for node in market.ids if node not in members]:
+                            log.warning(
+                                f"{job.kind} starts without", day=str(job.day), nodes=absent
+                            )
+                    for node in market.ids:
+                        self._tell(node, order)
+                if not isinstance(order, Call | Start):
+                    return
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(0.1):
+                        await wake.wait()
+                wake.clear()
+                await asyncio.sleep(len(market.nodes) / 5000)  # take many statuses at a time
+        finally:
+            del self._active[job]
+            self._warned = {key for key in self._warned if key[0] != job}
+
+    def _decide(self, order: Decided) -> Order:
+        """The commit point: nobody hears of a decision before it is on the substation's disk."""
+        try:
+            entry = self._journal.store.entry(order.job)
+            assert entry is not None and entry.attempt == order.attempt
+            detail = " ".join(entry.private.get("notes", ()))
+            self._journal.keep(order.job, replace(entry, final=True), detail)
+        except StoreError as error:
+            log.error("the decision cannot be stored", reason=str(error))
+            reason = f"{order.job.day}: the substation could not store the {order.job.kind}."
+            return Failed(job=order.job, reason=reason)
+        return order

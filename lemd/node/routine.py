@@ -1,0 +1,143 @@
+"""Follow the market's clock for as long as the daemon runs, with several days in flight."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date, timedelta
+
+import structlog
+
+from lemd.errors import InputError, LemdError
+from lemd.formats.node_file import read_node
+from lemd.node.clock import Calendar
+from lemd.node.daemon import Daemon
+from lemd.node.follower import DayFailedError
+from lemd.node.logs import describe_crash
+from lemd.node.store import StoreError
+from lemd.protocol.messages import Job
+
+log = structlog.get_logger()
+
+_DAY = timedelta(days=1)
+# A node that was away for long catches up on this many days at a time.
+_MOST_IN_FLIGHT = 8
+
+
+class Routine:
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon, self._calendar = daemon, Calendar(daemon.home.market)
+        self._tasks: dict[date, asyncio.Task[None]] = {}
+        self._called: dict[date, asyncio.Event] = {}
+        self._now = daemon.clock.now
+        self._catching_up = asyncio.Semaphore(_MOST_IN_FLIGHT)
+        daemon.on_call = self._call
+        daemon.too_late = lambda day: self._now() >= self._calendar.clearing_closes(day)
+
+    async def run(self) -> None:
+        store = self._daemon.store
+        tomorrow = self._calendar.today(self._now()) + _DAY
+        following = date.fromisoformat(store.fact("next_day") or str(tomorrow))
+        for status in store.open_days():
+            self._begin(status.day)
+        swept = 0.0
+        try:
+            while True:
+                now = self._now()
+                while following <= self._calendar.today(now) + _DAY:
+                    self._begin(following)
+                    following += _DAY
+                if now - swept >= 3600:
+                    swept = now
+                    self._sweep(now, following)
+                await asyncio.sleep(min(1, 600 / self._daemon.clock.speed))
+        finally:
+            for task in self._tasks.values():
+                task.cancel()
+            await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+
+    def _sweep(self, now: float, following: date) -> None:
+        daemon = self._daemon
+        daemon.post.forget_stale()
+        daemon.journal.flush()
+        with suppress(StoreError):
+            # After a restart, every day from the oldest unfinished one on is looked at again.
+            oldest = str(min(self._tasks, default=following))
+            if daemon.store.fact("next_day") != oldest:
+                daemon.store.set_fact("next_day", oldest)
+            daemon.store.delete_shares(now - 86400 * daemon.deadlines.keep_shares_days)
+
+    def _begin(self, day: date) -> None:
+        if day not in self._tasks and not self._daemon.journal.status(day).closed:
+            self._called[day] = asyncio.Event()
+            self._tasks[day] = asyncio.create_task(self._live(day))
+
+    def _call(self, job: Job) -> None:
+        if job.day in self._called:
+            self._called[job.day].set()
+
+    async def _until(self, day: date, moment: float) -> None:
+        """Sleep until a time on the market's clock, or until the substation calls for the day."""
+        called = self._called[day]
+        while (
+            left := (moment - self._now()) / self._daemon.clock.speed
+        ) > 0 and not called.is_set():
+            # Short naps, since the wall clock may be set, or the machine suspended, meanwhile.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(left, 30)):
+                    await called.wait()
+        called.clear()
+
+    async def _live(self, day: date) -> None:
+        await self._until(day, self._calendar.clearing_opens(day))
+        while (cleared := await self._try(day, "clearing")) is None:
+            await self._pause(day)
+        if cleared:
+            await self._until(day, self._calendar.settlement_opens(day))
+            while not await self._try(day, "settlement"):
+                await self._pause(day)
+        else:
+            self._daemon.journal.close(day)
+        del self._tasks[day], self._called[day]
+
+    async def _pause(self, day: date) -> None:
+        began = time.monotonic()
+        await self._until(day, self._now() + self._daemon.deadlines.retry_seconds)
+        await asyncio.sleep(max(0, began + 0.2 - time.monotonic()))
+
+    async def _try(self, day: date, kind: str) -> bool | None:
+        """True when the job is done, False when it never will be, and None to try again."""
+        daemon = self._daemon
+        try:
+            if kind == "settlement":
+                await daemon.settle(day)
+            elif daemon.too_late(day):
+                async with self._catching_up:
+                    await daemon.clear(day, take_part=False)
+            else:
+                self._reread()
+                await daemon.clear(day)
+        except DayFailedError as error:
+            return False if error.final else None
+        except (StoreError, OSError) as error:
+            log.error("the disk failed", day=str(day), reason=str(error))
+        except LemdError:
+            pass  # logged and stored where it happened
+        except Exception as error:
+            log.error("unexpected error", day=str(day), error=describe_crash(error))
+        else:
+            return True
+        return None
+
+    def _reread(self) -> None:
+        """Pick up changes to the node's own file; a broken one leaves the last good one in use."""
+        daemon, home = self._daemon, self._daemon.home
+        try:
+            own = read_node(home.own.path, home.market)
+        except InputError:
+            log.warning("the node's file has faults, so its last good version is used")
+            return
+        if own.id == home.own.id:
+            daemon.rehome(replace(home, own=own))

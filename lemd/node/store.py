@@ -1,0 +1,272 @@
+"""A node's state: one SQLite file that its owner alone can read."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import sqlite3
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from lemd.errors import InputError, LemdError
+from lemd.protocol.amounts import Outcome
+from lemd.protocol.messages import Job
+from lemd.protocol.states import State
+
+FILE = "state.sqlite"
+
+# MIGRATIONS[n] takes a file from format n to n + 1; `user_version` holds the format.
+MIGRATIONS = [
+    """
+    CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE days (
+        day TEXT PRIMARY KEY,
+        state TEXT NOT NULL DEFAULT 'new',
+        detail TEXT NOT NULL DEFAULT '',
+        waiting TEXT NOT NULL DEFAULT '[]',
+        closed INTEGER NOT NULL DEFAULT 0,
+        plan TEXT
+    );
+    CREATE TABLE outcomes (
+        day TEXT NOT NULL,
+        kind TEXT NOT NULL,
+        attempt TEXT NOT NULL,
+        final_at REAL,
+        public TEXT,
+        record TEXT NOT NULL,
+        private TEXT NOT NULL,
+        sealed TEXT NOT NULL,
+        shares BLOB,
+        PRIMARY KEY (day, kind)
+    );
+    """
+]
+
+
+class StoreError(LemdError):
+    """The state could not be read or written, as on a full disk."""
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A session's outcome on disk. It counts only once it is `final`.
+
+    A clearing also keeps the day's `public` data, so the day settles under the market and the
+    prices that it cleared under.
+    """
+
+    attempt: str
+    final: bool
+    public: Mapping[str, Any] | None
+    outcome: Outcome
+
+    @property
+    def record(self) -> Mapping[str, Any]:
+        return self.outcome.record
+
+    @property
+    def private(self) -> Mapping[str, Any]:
+        return self.outcome.private
+
+
+@dataclass(frozen=True)
+class DayStatus:
+    """`closed` means that nothing more will happen to the day, and its files are written."""
+
+    day: date
+    state: State = State.NEW
+    detail: str = ""
+    waiting: tuple[str, ...] = ()
+    closed: bool = False
+
+
+class Store:
+    def __init__(self, folder: Path, connection: sqlite3.Connection) -> None:
+        self.folder, self._connection = folder, connection
+
+    @classmethod
+    @contextmanager
+    def open(cls, folder: Path, node: str) -> Iterator[Store]:
+        """The state of `node`, made if need be, which no other daemon can then open."""
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except (PermissionError, FileExistsError, NotADirectoryError) as error:
+            raise InputError(f"{folder}: {error.strerror}; choose another --state") from None
+        try:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{folder}: another daemon is using it; stop that one, or choose another --state"
+                ) from None
+            os.close(os.open(folder / FILE, os.O_RDWR | os.O_CREAT, 0o600))
+            (folder / FILE).chmod(0o600)
+            with closing(sqlite3.connect(folder / FILE, timeout=10)) as connection:
+                store = cls(folder, connection)
+                for number, script in list(enumerate(MIGRATIONS, 1))[store._format() :]:
+                    with store._writing():
+                        connection.executescript(f"BEGIN; {script} PRAGMA user_version = {number};")
+                # Deleted shares are overwritten, and no write-ahead log keeps a copy of them.
+                connection.executescript("PRAGMA secure_delete = ON; PRAGMA synchronous = EXTRA;")
+                owner = store.fact("node")
+                if owner is None:
+                    store.set_fact("node", node)
+                elif owner != node:
+                    raise InputError(
+                        f"{folder}: this is the state of node {owner}, not {node}; "
+                        "choose another --state"
+                    )
+                yield store
+        finally:
+            os.close(lock)
+
+    @classmethod
+    @contextmanager
+    def inspect(cls, folder: Path) -> Iterator[Store]:
+        """For reading, also while a daemon runs."""
+        if not (folder / FILE).is_file():
+            raise InputError(f"{folder}: no node's state is here; name a daemon's --state folder")
+        if not os.access(folder / FILE, os.R_OK):
+            raise InputError(f"{folder / FILE}: only its owner can read it; run this as that user")
+        with closing(sqlite3.connect(folder / FILE, timeout=10)) as connection:
+            store = cls(folder, connection)
+            if not store._format():
+                raise InputError(f"{folder}: no node's state is here yet; start the daemon first")
+            yield store
+
+    @property
+    def in_use(self) -> bool:
+        """Whether a daemon runs on it. This asks by process id, as a test lock could block one."""
+        try:
+            os.kill(self.fact("process") or -(2**22), 0)
+        except ProcessLookupError:
+            return False
+        except PermissionError:
+            pass
+        return True
+
+    def _format(self) -> int:
+        path = self.folder / FILE
+        try:
+            (version,) = self._connection.execute("PRAGMA user_version").fetchone()
+        except sqlite3.DatabaseError as error:
+            raise InputError(f"{path}: {error}; restore it from a backup") from None
+        if version > len(MIGRATIONS):
+            raise InputError(
+                f"{path}: it has format {version}, but this lemd reads up to {len(MIGRATIONS)}; "
+                "upgrade lemd"
+            )
+        return int(version)
+
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._connection:
+                yield self._connection
+        except sqlite3.Error as error:
+            raise StoreError(
+                f"{self.folder / FILE}: {error}; free space or mend the disk"
+            ) from None
+
+    def _rows(self, query: str, *values: Any) -> list[Any]:
+        with self._writing() as connection:
+            return connection.execute(query, values).fetchall()
+
+    def fact(self, name: str) -> Any:
+        rows = self._rows("SELECT value FROM facts WHERE name = ?", name)
+        return json.loads(rows[0][0]) if rows else None
+
+    def set_fact(self, name: str, value: Any) -> None:
+        self._rows("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
+
+    def _statuses(self, where: str, *values: Any) -> list[DayStatus]:
+        query = f"SELECT day, state, detail, waiting, closed FROM days {where}"
+        return [
+            DayStatus(
+                date.fromisoformat(day), State(state), detail, tuple(json.loads(who)), done > 0
+            )
+            for day, state, detail, who, done in self._rows(query, *values)
+        ]
+
+    def status(self, day: date) -> DayStatus:
+        return next(iter(self._statuses("WHERE day = ?", str(day))), DayStatus(day))
+
+    def recent_days(self, count: int) -> list[DayStatus]:
+        return self._statuses("ORDER BY day DESC LIMIT ?", count)[::-1]
+
+    def open_days(self) -> list[DayStatus]:
+        return self._statuses("WHERE NOT closed ORDER BY day")
+
+    def set_status(self, status: DayStatus) -> None:
+        with self._writing() as connection:
+            _put_status(connection, status)
+
+    def plan(self, day: date) -> Any:
+        """The schedule that the node acts on that day, with the levels that it started from."""
+        rows = self._rows("SELECT plan FROM days WHERE day = ? AND plan IS NOT NULL", str(day))
+        return json.loads(rows[0][0]) if rows else None
+
+    def set_plan(self, day: date, plan: Any) -> None:
+        self._rows(
+            "INSERT INTO days (day, plan) VALUES (?, ?) "
+            "ON CONFLICT (day) DO UPDATE SET plan = excluded.plan",
+            str(day),
+            json.dumps(plan),
+        )
+
+    def entry(self, job: Job) -> Entry | None:
+        rows = self._rows(
+            "SELECT attempt, final_at, public, record, private, sealed, shares FROM outcomes "
+            "WHERE day = ? AND kind = ?",
+            str(job.day),
+            job.kind,
+        )
+        if not rows:
+            return None
+        attempt, final_at, *texts, shares = rows[0]
+        public, record, private, sealed = map(json.loads, texts)
+        return Entry(
+            attempt, final_at is not None, public, Outcome(record, private, shares, sealed)
+        )
+
+    def is_final(self, job: Job) -> bool:
+        query = "SELECT 1 FROM outcomes WHERE day = ? AND kind = ? AND final_at IS NOT NULL"
+        return bool(self._rows(query, str(job.day), job.kind))
+
+    def put(self, job: Job, entry: Entry, status: DayStatus, now: float) -> None:
+        """Store an outcome and the day's new state together. A final one is never replaced."""
+        if self.is_final(job):
+            raise RuntimeError(f"the {job.kind} of {job.day} is already final")
+        outcome = entry.outcome
+        texts = map(json.dumps, (entry.public, outcome.record, outcome.private, outcome.sealed))
+        keys = (str(job.day), job.kind, entry.attempt, now if entry.final else None)
+        with self._writing() as connection:
+            connection.execute(
+                "INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (*keys, *texts, outcome.shares),
+            )
+            _put_status(connection, status)
+
+    def delete_shares(self, settled_before: float) -> None:
+        """Delete the shares of days that were settled before a time, or that never cleared."""
+        self._rows(
+            "UPDATE outcomes SET shares = NULL WHERE shares IS NOT NULL AND ("
+            " day IN (SELECT day FROM outcomes WHERE kind = 'settlement' AND final_at <= ?)"
+            " OR (final_at IS NULL AND day IN (SELECT day FROM days WHERE closed)))",
+            settled_before,
+        )
+
+
+def _put_status(connection: sqlite3.Connection, status: DayStatus) -> None:
+    connection.execute(
+        "INSERT INTO days (day, state, detail, waiting, closed) VALUES (?, ?, ?, ?, ?) "
+        "ON CONFLICT (day) DO UPDATE SET state = excluded.state, detail = excluded.detail, "
+        "waiting = excluded.waiting, closed = excluded.closed",
+        (str(status.day), status.state, status.detail, json.dumps(status.waiting), status.closed),
+    )

@@ -1,0 +1,153 @@
+"""The secure solver of a simulation: one daemon process for each node, on loopback."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from lemd.errors import ClearingError, InputError, LemdError
+from lemd.formats.folder import write_case
+from lemd.formats.market_file import format_market
+from lemd.formats.meter_file import format_meter
+from lemd.formats.node_file import read_node
+from lemd.formats.output import replace_file
+from lemd.formats.stored import award_from, bill_from, summary_from
+from lemd.market.case import Case
+from lemd.market.outcome import Clearing
+from lemd.market.private import NodeDay
+from lemd.market.public import MarketDay, Method
+from lemd.node.store import Entry, Store
+from lemd.protocol.messages import Job, Kind
+from lemd.secure.identity import certificate_path, generate
+from lemd.simulation.engine import News, Settled, Watcher
+from lemd.simulation.launcher import Launcher
+from lemd.simulation.physics import Operation
+
+
+class Fleet:
+    """The simulator plays the world: it reads what each node wrote, and writes its meter."""
+
+    def __init__(self, launcher: Launcher, case: Case, state: Path, watcher: Watcher) -> None:
+        self._launcher, self._market, self._state = launcher, case.market, state
+        self._watcher = watcher
+        # What each node measured of its latest clearing: seconds, CPU, bytes and rounds.
+        self.usage: dict[str, Any] = {}
+
+    def _run(self, public: MarketDay, until: str, kind: Kind) -> dict[str, Entry]:
+        self._launcher.send({"day": public.day.date.isoformat(), "until": until})
+        busy = set(self._market.ids)
+        deadline = time.monotonic() + self._market.deadlines.session_seconds + 120 + len(busy)
+        while busy:
+            news = self._launcher.receive(deadline)
+            if "died" in news:
+                raise LemdError(
+                    f"the process of node {news['node']} died ({news['died']}); "
+                    "the simulation was stopped"
+                )
+            if "error" in news:
+                raise (InputError if news["status"] == 2 else ClearingError)(news["error"])
+            if "done" in news:
+                busy.discard(news["node"])
+                self.usage[news["node"]] = news["usage"]
+                members = self._entry(news["node"], public, kind).record["members"]
+                if absent := [node for node in self._market.ids if node not in members]:
+                    raise LemdError(
+                        f"node {', '.join(absent)} stopped answering; the simulation was stopped"
+                    )
+            else:
+                self._watcher(News("clearing", news["iteration"], news["residual"]))
+        return {node: self._entry(node, public, kind) for node in self._market.ids}
+
+    def _entry(self, node: str, public: MarketDay, kind: Kind) -> Entry:
+        with Store.inspect(self._state / node) as store:
+            entry = store.entry(Job(day=public.day.date, kind=kind))
+        assert entry is not None
+        return entry
+
+    def clear(self, public: MarketDay, nodes: Mapping[str, NodeDay]) -> tuple[Clearing, float]:
+        entries = self._run(public, "cleared", "clearing")
+        root = self._market.substation
+        clearing = Clearing(
+            summary_from(entries[root].record["summary"]),
+            {node: award_from(entry.private["award"]) for node, entry in entries.items()},
+            {n: tuple(e.private["trace"]) for n, e in entries.items() if e.private["trace"]},
+        )
+        return clearing, self.usage[root]["seconds"]
+
+    def settle(self, public: MarketDay, clearing: Clearing, operation: Operation) -> Settled:
+        root, day = self._market.substation, public.day
+        for node in self._market.ids:
+            signal = operation.signal_kw if node == root else None
+            text = format_meter(day, operation.readings.get(node), signal, operation.tracks[node])
+            (self._state / node / "meter.csv").write_text(text, encoding="utf-8")
+        entries = self._run(public, "settled", "settlement")
+
+        def written(node: str, name: str) -> Any:
+            return json.loads((self._state / node / "out" / str(day.date) / name).read_bytes())
+
+        return Settled(
+            {node: bill_from(entry.private["bill"]) for node, entry in entries.items()},
+            written(root, "transcript.json"),
+            {node: written(node, "statement.json") for node in entries},
+        )
+
+
+def _keys(case: Case, folder: Path, public: Path, scratch: Path) -> dict[str, str]:
+    """Each node's key: the folder's where it has both key and certificate, or a throw-away one."""
+    keys = {}
+    (public / "certs").mkdir(parents=True, exist_ok=True)
+    for node in case.market.ids:
+        key = read_node(folder / "nodes" / f"{node}.toml", case.market).key
+        own, kept = certificate_path(folder, node), certificate_path(public, node)
+        if not (key.is_file() and own.is_file()):
+            key = scratch / "keys" / f"{node}.key"
+            generate(key, kept)
+        elif own.resolve() != kept.resolve():
+            # Earlier runs' certificates stay behind it, as their transcripts need them.
+            text, older = own.read_bytes(), kept.read_bytes() if kept.is_file() else b""
+            kept.write_bytes(text + older.replace(text, b""))
+        keys[node] = str(key.resolve())
+    return keys
+
+
+@contextmanager
+def fleet(
+    launcher: Launcher,
+    case: Case,
+    method: Method,
+    watcher: Watcher,
+    public: Path | None,
+    state: Path | None,
+) -> Iterator[Fleet]:
+    with tempfile.TemporaryDirectory(prefix="lemd-") as name:
+        scratch = Path(name)
+        public, state = public or scratch / "public", state or scratch / "state"
+        if state.exists() and any(state.iterdir()):
+            raise InputError(f"{state}: is not empty; choose a new folder for the nodes' state")
+        folder = case.folder
+        if folder is None:
+            write_case(case, folder := scratch / "case")
+        if (public / "nodes").exists():
+            raise InputError(
+                f"{public}: is a market folder, which the results would overwrite; "
+                "choose another --out"
+            )
+        market = replace(case.market, prices_file=f"prices{Path(case.market.prices_file).suffix}")
+        replace_file(public / "market.toml", format_market(market))
+        (public / market.prices_file).unlink(missing_ok=True)
+        shutil.copyfile(folder / case.market.prices_file, public / market.prices_file)
+        places = {"public": public, "private": folder / "nodes", "state": state}
+        setup = {key: str(path.resolve()) for key, path in places.items()}
+        keys = _keys(case, folder, public, scratch)
+        try:
+            launcher.send(setup | {"keys": keys, "method": asdict(method)})
+            yield Fleet(launcher, case, state, watcher)
+        finally:
+            launcher.close()
