@@ -24,7 +24,7 @@ def status(
     as_json: options.AsJson = False,
 ) -> None:
     """Show where each market day stands at this node, and whom it waits for."""
-        from lemd.node.store import Store
+    from lemd.node.store import Store
 
     with Store.inspect(state) as store:
         shown = {day.day: day for day in [*store.open_days(), *store.recent_days(days)]}

@@ -52,7 +52,7 @@ def verify(
     """Check a settled day with the public files alone. This shows no node's balance."""
     from lemd.formats.folder import market_path
     from lemd.formats.market_file import read_market
-        from lemd.protocol import transcript as checks
+    from lemd.protocol import transcript as checks
     from lemd.secure.identity import read_certificates
 
     public = read_market(market_path(market))

@@ -103,7 +103,7 @@ class Store:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise InputError(
-                    f"{folder}: another daemon is using it; stop that one, or choose another --state"
+                    f"{folder}: another daemon is using it; stop it, or choose another --state"
                 ) from None
             os.close(os.open(folder / FILE, os.O_RDWR | os.O_CREAT, 0o600))
             (folder / FILE).chmod(0o600)
