@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from lemd.market.assets.renewable import Renewable
+from lemd.market.private import NodeDay
 from lemd.market.result import DayResult
-from lemd.report.assets import asset_groups, kind_of, own_assets
+from lemd.market.timeline import Floats
+from lemd.report.assets import Shown, asset_groups, kind_of, own_assets
 from lemd.report.balance import Balance, energy_balance, traded_kwh
 from lemd.report.feeder import feeder, feeder_data, overstepped, peak, power_flow
 from lemd.report.page import clock, series, write_page
@@ -92,11 +95,20 @@ def _nodes(result: DayResult) -> list[dict[str, Any]]:
 
 def _assets(result: DayResult) -> list[dict[str, Any]]:
     assets = [
-        (f"Node {name} · {asset}", plan, node.tracks.get(asset))
+        Shown(
+            f"Node {name} · {asset}", plan, node.tracks.get(asset), _available(node.inputs, asset)
+        )
         for name, node in result.nodes.items()
         for asset, plan in own_assets(node.award.schedule).items()
     ]
     return asset_groups(assets, result.public.day.step_hours)
+
+
+def _available(own: NodeDay, name: str) -> Floats | None:
+    plant = own.assets.get(name)
+    if not isinstance(plant, Renewable):
+        return None
+    return plant.share * np.maximum(own.series["generation_kw"], 0)
 
 
 def _islands(result: DayResult) -> list[dict[str, Any]]:

@@ -119,7 +119,6 @@ def feeder_data(result: DayResult, state: Feeder) -> dict[str, Any]:
         "loading": series(state.loading, 4),
         "voltage": np.round(volts, 4).tolist(),
         "limits": [grid.voltage_min_pu, grid.voltage_max_pu],
-        "range": series(np.array([volts.min(axis=0), volts.max(axis=0)]), 6),
         "risk": series(np.array([state.risk_low_pu.min(0), state.risk_high_pu.max(0)]), 6),
         "ends": ends[:MOST_CURVES],
         "busiest": [
@@ -127,5 +126,13 @@ def feeder_data(result: DayResult, state: Feeder) -> dict[str, Any]:
             for bus in busiest
             if grid.limit_kva[bus]
         ],
-        "step": int(np.nan_to_num(state.loading).max(axis=0).argmax()),
+        "step": _telling_step(result, state),
     }
+
+
+def _telling_step(result: DayResult, state: Feeder) -> int:
+    """Where the slider starts: when prices are furthest apart, or else at the highest loading."""
+    apart = np.ptp([node.award.price_per_mwh for node in result.nodes.values()], axis=0)
+    if apart.max() > 0.01 * result.public.prices.scale:
+        return int(apart.argmax())
+    return int(np.nan_to_num(state.loading).max(axis=0).argmax())

@@ -12,7 +12,7 @@ import numpy as np
 from lemd.market.result import Statement
 from lemd.market.settlement import imbalance_prices
 from lemd.market.timeline import Floats
-from lemd.report.assets import asset_groups, own_assets
+from lemd.report.assets import Shown, asset_groups, own_assets
 from lemd.report.bill import bill_parts, own_imbalance
 from lemd.report.page import clock, packed_page, series
 
@@ -31,7 +31,7 @@ def statement_page(statement: Statement) -> str:
         "metered": series(metered_kw),
         "called": series(steps.response_kw) if steps and steps.response_kw.any() else None,
         "groups": asset_groups(
-            [(name, plan, None) for name, plan in plans.items()], public.day.step_hours
+            [Shown(name, plan) for name, plan in plans.items()], public.day.step_hours
         ),
     }
     context = {

@@ -35,6 +35,8 @@ function curve(name, y, color, line = {}, more = {}) {
 }
 
 const bars = (name, y, color, more) => ({ type: "bar", name, x: data.clock, y, marker: { color }, ...more });
+const hatched = (name, y, color) =>
+  bars(name, y, color, { marker: { color, pattern: { shape: "/", size: 4, solidity: 0.35, fgcolor: color, bgcolor: "#fff" } } });
 const silent = { showlegend: false, hoverinfo: "skip" };
 const limit = (y, more) => curve("Limit", y, LIMIT, { width: 1.2, dash: "4px,3px" }, { ...silent, ...more });
 const constant = (value) => data.clock.map(() => value);
@@ -113,13 +115,23 @@ function assetFigure(asset, colour) {
   const power = bars("Power, kW", asset.power, fade(colour, asset.level ? 0.55 : 0.85));
   const idle = asset.power.every((kw) => Math.abs(kw) < 0.01) ? { range: [-1, 1] } : {};
   const layout = { showlegend: false, margin: { l: 44, r: 4, t: 6, b: 24 } };
+  if (asset.curtailed) {
+    const output = asset.output ? [bars("Output, kW", asset.output, fade(colour, 0.85))] : [];
+    return { ...layout, traces: [...output, hatched("Curtailed, kW", asset.curtailed, colour)], yaxis: valueAxis("kW") };
+  }
   if (!asset.level) return { ...layout, traces: [power], yaxis: valueAxis("kW", idle) };
   const upper = { yaxis: "y2" }, smooth = { shape: "linear" }, traces = [power];
   if (asset.margin) {
     const edge = (sign) => asset.level.map((level, step) => level + sign * asset.margin[step]);
     traces.push(...band("Risk band", edge(-1), edge(1), fade(colour, 0.25), "linear", upper));
   }
-  if (asset.low) traces.push(limit(asset.low, upper), limit(asset.high, upper));
+  if (asset.low) {
+    // A lower limit that rises for a single step is a need that falls due then.
+    const floor = Math.min(...asset.low), due = asset.low.map((level) => (level > floor ? level : null));
+    const marker = { symbol: "triangle-up", size: 9, color: LIMIT };
+    traces.push(limit(constant(floor), upper), limit(asset.high, upper));
+    if (due.some((level) => level !== null)) traces.push(curve("Needed", due, LIMIT, {}, { ...upper, mode: "markers", marker }));
+  }
   traces.push(curve("Plan", asset.level, colour, smooth, upper));
   if (asset.actual) traces.push(curve("Happened", asset.actual, INK, { ...smooth, width: 1.2, dash: "2px,2px" }, upper));
   return {
@@ -131,7 +143,7 @@ function assetFigure(asset, colour) {
 
 function drawAssets() {
   data.groups.forEach((group, place) => {
-    const first = group.kind === "battery" && innerWidth > 620 ? 6 : 3;
+    const first = innerWidth <= 620 ? 2 : group.kind === "battery" ? 6 : 3;
     multiples(byId(`group-${place}`), group.assets, first, (asset) => ({
       label: asset.label, size: asset.level ? "short" : "tiny", figure: () => assetFigure(asset, group.colour),
     }));

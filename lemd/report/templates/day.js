@@ -3,10 +3,7 @@
 function balanceFigure() {
   const { parts, curtailed } = data.balance;
   const traces = parts.map((part) => bars(part.name, part.power, part.colour));
-  if (curtailed) {
-    const pattern = { shape: "/", size: 5, fgcolor: "#e9a820", bgcolor: "#fff" };
-    traces.push(bars("Curtailed", curtailed, "#fff", { marker: { color: "#e9a820", pattern } }));
-  }
+  if (curtailed) traces.push(hatched("Curtailed", curtailed, "#e9a820"));
   return { traces, yaxis: valueAxis("kW") };
 }
 
@@ -32,8 +29,7 @@ function reserveFigure() {
 function voltageFigure() {
   const grid = data.feeder, smooth = { shape: "linear", width: 1.6 };
   const traces = [
-    ...band("With errors", ...grid.risk, fade(NAVY, 0.1), "linear"),
-    ...band("All buses", ...grid.range, fade(NAVY, 0.14), "linear"),
+    ...band("All buses, with errors", ...grid.risk, fade(NAVY, 0.14), "linear"),
     ...grid.ends.map((bus, place) => curve(`Bus ${plain(grid.buses[bus], 14)}`, grid.voltage[bus], CURVES[place], smooth)),
     ...grid.limits.map((value) => limit(constant(value))),
   ];

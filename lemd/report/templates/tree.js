@@ -93,6 +93,10 @@ function drawTree() {
 
   const showTime = () => {
     byId("time").textContent = data.clock[slider.value];
+    const step = slider.value, [low, high] = extent([data.nodes.map((node) => node.price[step])]).map((price) => price.toFixed(1));
+    const rated = buses.filter((bus) => grid.rating[bus]), most = extent([rated.map((bus) => grid.loading[bus][step])])[1];
+    byId("moment").textContent = `${low === high ? `The price is ${low}` : `Prices run from ${low} to ${high}`} ${data.currency}/MWh` +
+      (rated.length ? `, and the busiest line is at ${most.toFixed(0)}\u00a0%.` : ".");
     slider.setAttribute("aria-valuetext", data.clock[slider.value]);
   };
   chart(element, "The feeder's buses by price and its lines by loading", figure);
