@@ -128,7 +128,15 @@ METERS = {
         "start              power_kw",
         *(f"{a:%Y-%m-%d %H:%M}   {kw:6.2f}" for a, _, kw in rows),
     ],
-    "epoch": lambda rows: ["ts|watts", *(f"{a.timestamp():.0f}|{kw * 1e3}" for a, _, kw in rows)],
+    "closing midnight": lambda rows: [
+        "Nr;Datum;Uhrzeit;Wert kWh",
+        *(f"{n};{a:%d.%m.%Y};{b:%H:%M};{kw / 2}" for n, (a, b, kw) in enumerate(rows, 1)),
+    ],
+    "merged dates": lambda rows: [
+        "Datum;Von;kW",
+        *(f"{a.date() if a.hour + a.minute == 0 else ''};{a:%H:%M};{kw}" for a, _, kw in rows),
+    ],
+    "epoch": lambda rows: ["ts|K W", *(f"{a.timestamp():.0f}|{kw}" for a, _, kw in rows)],
     "utc header": lambda rows: [
         "Period start (UTC),Energy (MWh)",
         *(f"{a.astimezone(UTC):%Y%m%d%H%M},{kw / 2000}" for a, _, kw in rows),

@@ -177,7 +177,8 @@ def _day(text: str, day_first: bool) -> int | None:
 @lru_cache(maxsize=8192)
 def clock(text: str) -> tuple[float, float] | None:
     """Seconds since midnight and the offset from UTC, which is NaN where none is given."""
-    match = _CLOCK.fullmatch(text)
+    # 2A:00 and 2B:00 are the two passes of the autumn hour, which their order tells apart too.
+    match = _CLOCK.fullmatch(re.sub(r"^(0?[23])[AB]:", r"\1:", text))
     if not match:
         return None
     hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))

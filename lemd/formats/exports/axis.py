@@ -84,6 +84,17 @@ def _with_offsets(frame: Frame, axis: Axis, columns: list[int]) -> Axis:
     return axis
 
 
+def closing_midnights(axis: Axis) -> Axis:
+    """A 00:00 that follows the last hour of the same date is that day's end."""
+    days, seconds = axis.stamps.days, axis.stamps.seconds
+    beside_late = np.zeros(len(days), bool)
+    beside_late[1:] |= (days[1:] == days[:-1]) & (seconds[:-1] >= DAY - 3600)
+    beside_late[:-1] |= (days[1:] == days[:-1]) & (seconds[1:] >= DAY - 3600)
+    in_order = np.mean(np.abs(np.diff(seconds)) <= 3600) > 0.8 if len(days) > 1 else False
+    closing = beside_late & (seconds == 0) & in_order & (axis.ends is None)
+    return replace(axis, stamps=replace(axis.stamps, days=days + closing))
+
+
 def columns_of(frame: Frame, test: Callable[[str], object]) -> list[int]:
     """The columns in which most cells pass the test."""
     samples = enumerate(frame.samples)
@@ -160,6 +171,10 @@ def _joined(frame: Frame, parsed: dict[int, Axis], dates: list[int], column: int
     name = frame.names[column]
     own = min(dates, key=lambda c: (marks(frame.names[c]) != marks(name), abs(c - column + 0.5)))
     days, clock = parsed[own].stamps, parsed[column]
+    # Spreadsheets merge the cells of a day, which leaves its date in the first row alone.
+    written = np.array([bool(cell) for cell in frame.column(own)]) | (own < 0)
+    above = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
+    days = replace(days, days=days.days[above])
     return _Candidate(name, Axis(days.at(clock.stamps), clock.ends and days.at(clock.ends)))
 
 

@@ -56,6 +56,7 @@ def _series(table: Table, options: Options) -> list[Series]:
         axis, used = axes.find_axis(frame, options)
     _check_stamps(frame, axis, used)
     others = [c for c in range(len(frame.names)) if c not in used and frame.samples[c]]
+    others = [column for column in others if not _counts_rows(frame, column)]
     numeric = axes.columns_of(frame, lambda cell: numerals.is_number(split_unit(cell)[0]))
     unit_columns = [c for c in others if c not in numeric and _holds_units(frame, c)]
     values = [c for c in others if c in numeric and not _is_identity(frame, c)]
@@ -71,7 +72,7 @@ def _series(table: Table, options: Options) -> list[Series]:
     columns = {column: _without_unit(frame, column) for column in values}
     found = []
     for key, rows in groups.items():
-        own, indices = axis.take(rows), rows.tolist()
+        own, indices = axes.closing_midnights(axis.take(rows)), rows.tolist()
         stated = {column: _first(frame, column, indices) for column in unit_columns[:20]}
         for column, (whole, own_unit) in columns.items():
             cells = whole if len(rows) == len(whole) else [whole[index] for index in indices]
@@ -118,12 +119,20 @@ def _holds_units(frame: Frame, column: int) -> bool:
 def _is_identity(frame: Frame, column: int) -> bool:
     """Whether a column names a series, even if it does so by a number."""
     name, cells = frame.names[column], frame.samples[column]
-    if not words.says(words.IDENTITY, name) or words.says(r"time ?zone", name):
+    if not words.says(rf"{words.IDENTITY}|\bid$", name) or words.says("time ?zone", name):
         return False
+    repeats = len(frame.rows) / len(set(frame.column(column)))
     if not any(map(numerals.is_number, cells)):
-        return True
+        return repeats >= 2
     measured = units.meter_unit(name) or units.price_unit(name).currencies
-    return not measured and all(map(str.isdigit, cells)) and 10 * len(cells) <= len(frame.rows)
+    return not measured and all(map(str.isdigit, cells)) and repeats >= 10
+
+
+def _counts_rows(frame: Frame, column: int) -> bool:
+    if not re.fullmatch(r"(?i)column 1|#|id|nr?o?\.?|index|row", frame.names[column]):
+        return False
+    cells = frame.column(column)
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
 def _keys(frame: Frame, axis: Axis, texts: list[int], unit_columns: list[int]) -> list[int]:
@@ -188,8 +197,9 @@ def _unfolded(frame: Frame, options: Options) -> tuple[Frame, Axis, set[int]] | 
         return _days_in_columns(frame, dated, options)
     dates = axes.columns_of(frame, stamps.has_date)
     clocks = {c: label for c, name in enumerate(names) if (label := _clock_label(name))}
+    clocks = {column: label for column, label in clocks.items() if column not in dates}
     steps = list(clocks) if len(clocks) >= 20 else _numbered_columns(frame)
-    if not dates or not steps:
+    if not dates or not steps or set(dates) & set(steps):
         return None
     days = axes.parse_column(frame, frame.column(dates[0]), options).stamps
     if np.nan_to_num(days.seconds).any():
@@ -241,7 +251,8 @@ def _names_series(frame: Frame, column: int, steps: Sequence[int]) -> bool:
 
 
 def _clock_label(name: str) -> str:
-    """The time in a column's name, such as `00:30`, `00:00-00:30` or `kWh 00:30`."""
+    """The time in a column's name, such as `00:30`, `0030`, `00:00-00:30` or `kWh 00:30`."""
+    name = re.sub(r"^([012]\d)([0-5][05])$", r"\1:\2", name)
     match = re.search(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?( ?[-–] ?\d\d?:\d\d(:\d\d)?( ?[AP]M)?)?", name)
     return match[0] if match and stamps.is_clock(match[0]) else ""
 
