@@ -21,6 +21,8 @@ from lemd.market.private import Household
 from lemd.market.public import Market, Node
 from lemd.market.timeline import Profile
 
+PRICE_COLUMNS = ("spot", "up", "down", "import_tariff", "export_tariff")
+
 
 def example_folder(name: str = "example") -> Path:
     """A built-in market: beside the package in a checkout, and inside it once installed."""
@@ -38,8 +40,8 @@ def read_prices(folder: Path, market: Market, *, gaps: bool = False) -> Profile:
     return read_profile(
         folder / market.prices_file,
         market.zone,
-        required=["spot"],
-        optional=["up", "down", "import_tariff", "export_tariff"],
+        required=PRICE_COLUMNS[:1],
+        optional=PRICE_COLUMNS[1:],
         label=market.prices_file,
         step_minutes=market.step_minutes,
         gaps=gaps,
@@ -55,10 +57,11 @@ def _collect(problems: list[str]) -> Iterator[None]:
         problems += error.problems
 
 
-def read_case(path: Path, *, every_day: bool = False) -> Case:
+def read_case(path: Path, *, every_day: bool = False, only: str | None = None) -> Case:
     """A market folder, or one InputError with the faults of all of its files.
 
     With `every_day`, each day from the prices' first to their last must be whole in every file.
+    With `only`, no other node's private files are read.
     """
     if not market_path(path).is_file():
         raise InputError(f"{path}: no market.toml here; name a market folder, or run `lemd init`")
@@ -74,7 +77,7 @@ def read_case(path: Path, *, every_day: bool = False) -> Case:
         prices = read_prices(folder, market)
     households: dict[str, Household] = {}
     labels = {}
-    for node in market.ids:
+    for node in market.ids if only is None else [only]:
         with _collect(problems):
             name = f"nodes/{node}.toml"
             own = read_node(folder / name, sound, name)

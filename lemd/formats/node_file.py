@@ -45,7 +45,10 @@ class NodeFile:
 def read_node(path: Path, market: Market | None, label: str | None = None) -> NodeFile:
     """A node's file, held against its role where the market is known."""
     label = label or str(path)
-    data = read_toml(path, label)
+    return parse_node(read_toml(path, label), path, market, label)
+
+
+def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: str) -> NodeFile:
     problems = format_problem(data)
     if problems:
         raise InputError(f"{label}: {problems[0]}")

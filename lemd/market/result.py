@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from lemd.market.outcome import Award, Bill, Regulation, Summary
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay, Solver
 from lemd.market.timeline import Floats
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,17 +93,6 @@ class DayResult:
             raise KeyError(f"no field {name!r}; choose from {', '.join(entries[0])}")
         blank = np.full(self.public.day.steps if sample is None else np.shape(sample), np.nan)
         return np.array([entry.get(name, blank) for entry in entries], dtype=float)
-
-    def frame(self, name: str = "injection_kw") -> DataFrame:
-        """`array(name)` as a pandas DataFrame: a column for each node, and a row for each step."""
-        import pandas as pd
-
-        values = self.array(name)
-        if values.ndim == 1:
-            return pd.DataFrame([values], index=[self.public.day.date], columns=list(self.nodes))
-        index = pd.to_datetime(self.public.day.edges[:-1], unit="s", utc=True)
-        local = index.tz_convert(self.public.market.timezone).rename("time")
-        return pd.DataFrame(values.T, index=local, columns=list(self.nodes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,8 +74,8 @@ class Daemon:
         self.on_progress: Callable[[Progress], None] = lambda _: None
         # Told of a roll call for a job that this node is not attending.
         self.on_call: Callable[[Job], None] = lambda _: None
-        # Whether a day's clearing can no longer be tried.
-        self.too_late: Callable[[date], bool] = lambda _: False
+        # Whether the clock has passed a day by, so that its clearing will never be tried.
+        self.passed_by: Callable[[date], bool] = lambda _: False
         self._jobs = Jobs(home, store, identity, lambda progress: self.on_progress(progress))
         self._followers: dict[Job, Follower] = {}
         self.leader = None
@@ -90,7 +90,9 @@ class Daemon:
         self.home = self._jobs.home = home
 
     def _over(self, job: Job) -> bool:
-        return job.kind == "clearing" and self.too_late(job.day)
+        return job.kind == "clearing" and (
+            self.store.status(job.day).closed or self.passed_by(job.day)
+        )
 
     @asynccontextmanager
     async def linked(
@@ -121,7 +123,7 @@ class Daemon:
         elif sender == self.home.market.substation:
             if follower := self._followers.get(message.job):
                 follower.hear(message)
-            elif isinstance(message, Call):
+            elif isinstance(message, Call) and not self.leader:
                 self.on_call(message.job)
 
     def _links_changed(self) -> None:
@@ -156,7 +158,7 @@ class Daemon:
         job = Job(day=day, kind="clearing")
         try:
             if not self.store.is_final(job):
-                if self.leader and not take_part:
+                if self.leader and (not take_part or self._over(job)):
                     raise DayFailedError(self._why_not(day), final=True)
                 work = self._jobs.clearing(day) if take_part else self._jobs.asking(day)
                 await self._attend(work, self.home.market)
@@ -171,7 +173,7 @@ class Daemon:
         return self.journal.status(day).detail or f"{day}: the substation missed the clearing."
 
     def _fail(self, job: Job, error: LemdError) -> None:
-        if not self.store.is_final(job):
+        if not self.store.is_final(job) and not self.journal.status(job.day).closed:
             self.journal.move(job, Event.FAIL, str(error))
         # An InputError may quote the node's own files, so it stays in the state.
         private = isinstance(error, InputError) and self.home.market.prices_file not in str(error)

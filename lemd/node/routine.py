@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import time
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
@@ -30,11 +29,14 @@ class Routine:
     def __init__(self, daemon: Daemon) -> None:
         self._daemon, self._calendar = daemon, Calendar(daemon.home.market)
         self._tasks: dict[date, asyncio.Task[None]] = {}
-        self._called: dict[date, asyncio.Event] = {}
+        self._called: dict[Job, asyncio.Event] = {}
         self._now = daemon.clock.now
         self._catching_up = asyncio.Semaphore(_MOST_IN_FLIGHT)
         daemon.on_call = self._call
-        daemon.too_late = lambda day: self._now() >= self._calendar.clearing_closes(day)
+        daemon.passed_by = lambda day: self._too_late(day) and day not in self._tasks
+
+    def _too_late(self, day: date) -> bool:
+        return self._now() >= self._calendar.clearing_closes(day)
 
     async def run(self) -> None:
         store = self._daemon.store
@@ -71,41 +73,35 @@ class Routine:
 
     def _begin(self, day: date) -> None:
         if day not in self._tasks and not self._daemon.journal.status(day).closed:
-            self._called[day] = asyncio.Event()
             self._tasks[day] = asyncio.create_task(self._live(day))
 
     def _call(self, job: Job) -> None:
-        if job.day in self._called:
-            self._called[job.day].set()
-
-    async def _until(self, day: date, moment: float) -> None:
-        """Sleep until a time on the market's clock, or until the substation calls for the day."""
-        called = self._called[day]
-        while (
-            left := (moment - self._now()) / self._daemon.clock.speed
-        ) > 0 and not called.is_set():
-            # Short naps, since the wall clock may be set, or the machine suspended, meanwhile.
-            with suppress(TimeoutError):
-                async with asyncio.timeout(min(left, 30)):
-                    await called.wait()
-        called.clear()
+        if job in self._called:
+            self._called[job].set()
 
     async def _live(self, day: date) -> None:
-        await self._until(day, self._calendar.clearing_opens(day))
-        while (cleared := await self._try(day, "clearing")) is None:
-            await self._pause(day)
-        if cleared:
-            await self._until(day, self._calendar.settlement_opens(day))
-            while not await self._try(day, "settlement"):
-                await self._pause(day)
+        calendar = self._calendar
+        if await self._persist(Job(day=day, kind="clearing"), calendar.clearing_opens(day)):
+            await self._persist(Job(day=day, kind="settlement"), calendar.settlement_opens(day))
         else:
             self._daemon.journal.close(day)
-        del self._tasks[day], self._called[day]
+        del self._tasks[day]
 
-    async def _pause(self, day: date) -> None:
-        began = time.monotonic()
-        await self._until(day, self._now() + self._daemon.deadlines.retry_seconds)
-        await asyncio.sleep(max(0, began + 0.2 - time.monotonic()))
+    async def _persist(self, job: Job, due: float) -> bool:
+        """Try a job when it is due or the substation calls for it, until it has an end."""
+        called = self._called[job] = asyncio.Event()
+        while True:
+            while (left := due - self._now()) > 0 and not called.is_set():
+                # Short naps, since the wall clock may be set, or the machine suspended, meanwhile.
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(left / self._daemon.clock.speed, 30)):
+                        await called.wait()
+            called.clear()
+            if (done := await self._try(job.day, job.kind)) is not None:
+                del self._called[job]
+                return done
+            due = self._now() + self._daemon.deadlines.retry_seconds
+            await asyncio.sleep(0.2)
 
     async def _try(self, day: date, kind: str) -> bool | None:
         """True when the job is done, False when it never will be, and None to try again."""
@@ -113,7 +109,7 @@ class Routine:
         try:
             if kind == "settlement":
                 await daemon.settle(day)
-            elif daemon.too_late(day):
+            elif self._too_late(day):
                 async with self._catching_up:
                     await daemon.clear(day, take_part=False)
             else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import os
 import signal
 import socket
@@ -99,6 +100,7 @@ def run_node(settings: Settings) -> None:
         _note(store, process=os.getpid(), monitor=place)
         stack.callback(_note, store, process=None, monitor=None)
         preload(solver=bool(own.assets), holder=holds)
+        gc.freeze()  # the libraries stay for good, so no collection needs to look at them again
         log.info("started", node=own.id, market=market.name, monitor=place)
         asyncio.run(_serve(daemon, settings, listener, addresses, monitor))
 

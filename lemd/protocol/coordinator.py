@@ -81,7 +81,6 @@ class Coordinator:
         if status.state == "out":
             self._out.add(node)
         elif status.state == "ready":
-            self._out.discard(node)
             self._differs[node] = differences(self.terms, status.terms)
         if status.attempt == order.attempt:
             self._statuses[node], self._heard[node] = status, now
@@ -112,7 +111,8 @@ class Coordinator:
         elif now - self._since > self.deadlines.session_seconds:
             self.give_up(self._failure("it took longer than session_seconds", busy))
         elif broken or silent or self._out.intersection(busy):
-            self._strikes.update(self._statuses[broken[0]].suspects if broken else silent)
+            blamed = self._statuses[broken[0]].suspects or broken[:1] if broken else silent
+            self._strikes.update(set(blamed))
             self._last_members = start.members
             if self._attempts >= MOST_ATTEMPTS:
                 self.give_up(self._failure(f"{MOST_ATTEMPTS} sessions broke off", self._strikes))

@@ -53,4 +53,4 @@ def real(values: list[int], fraction_bits: int) -> Floats:
     """Reduced field elements as the signed numbers that they stand for."""
     half = ORDER // 2
     numbers = [float(value - ORDER if value > half else value) for value in values]
-    return np.array(numbers, dtype=float) * 2.0**-fraction_bits
+    return np.asarray(np.ldexp(numbers, -fraction_bits), dtype=float)

@@ -35,11 +35,16 @@ class Operation:
 
 
 def forecast_errors(
-    public: MarketDay, nodes: Mapping[str, NodeDay], seed: int, replay: Mapping[str, Profile]
+    public: MarketDay, nodes: Mapping[str, NodeDay], seed: int | None, replay: Mapping[str, Profile]
 ) -> dict[str, Floats]:
-    """ω of (1): Gaussian and seeded by the day, or from a node's real net consumption `kw`."""
+    """ω of (1): Gaussian and seeded by the day, or from a node's real net consumption `kw`.
+
+    Without a seed, every forecast comes true.
+    """
     day = public.day
-    draws = np.random.default_rng([seed, day.date.toordinal()]).normal(size=(len(nodes), day.steps))
+    draws = np.zeros((len(nodes), day.steps))
+    if seed is not None:
+        draws = np.random.default_rng([seed, day.date.toordinal()]).normal(size=draws.shape)
     errors = {
         node: own.sigma_kw * row for (node, own), row in zip(nodes.items(), draws, strict=True)
     }

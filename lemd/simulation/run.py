@@ -51,7 +51,7 @@ def simulate(
     solver: Solver = "secure",
     method: Method | None = None,
     silent: Collection[str] = (),
-    seed: int = 0,
+    seed: int | None = 0,
     replay: Mapping[str, Profile] | None = None,
     watcher: Watcher = lambda _: None,
     public_folder: Path | None = None,
@@ -65,7 +65,7 @@ def simulate(
     """
     began, method = time.perf_counter(), method or Method()
     check_silent(case.market, silent)
-    if seed < 0:
+    if seed is not None and seed < 0:
         raise InputError(f"--seed {seed}: give zero or more")
     dates = market_days(case, day, days)
     for each in dates:  # a missing hour should not surface only after days of work

@@ -99,7 +99,8 @@ def stays(windows: tuple[str, ...], day: Day, *, join: bool = False) -> list[Sta
             merged.append([start, end])
     found, taken = [], np.zeros(day.steps, bool)
     for start, end in reversed(merged):
-        share = np.diff(np.clip(day.edges, start, end)) / (60 * day.step_minutes) * ~taken
+        seconds = np.diff(np.clip(day.edges, start, end)).astype(float)
+        share = seconds / (60 * day.step_minutes) * ~taken
         if share.any():
             taken |= share > 0
             before, after = max(day.edges[0] - start, 0) / 3600, max(end - day.edges[-1], 0) / 3600

@@ -1,0 +1,80 @@
+"""`lemd check`: every problem of a market folder at once."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from lemd.cli.options import harmless
+from lemd.errors import InputError
+
+if TYPE_CHECKING:
+    from lemd.market.case import Case
+
+_MOST_LEAKS = 20
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(check)
+
+
+def check(
+    market: Annotated[Path, typer.Argument(help="A market folder.")],
+    node: Annotated[
+        str | None, typer.Option(metavar="ID", help="Check this node's private files alone.")
+    ] = None,
+) -> None:
+    """Report every problem in a market folder at once."""
+    from lemd.formats.folder import read_case
+    from lemd.market.public import Method
+    from lemd.protocol.privacy import Privacy, leak_lines, sharing_lines
+
+    case = read_case(market, every_day=True, only=node)
+    public, days = case.market, case.days
+    privacy = Privacy(public, Method())
+    leaks = [line for party in public.ids for line in leak_lines(privacy.exposure([party]))]
+    warnings = [f"this grid leaks: {line}" for line in leaks[:_MOST_LEAKS]]
+    if leaks:
+        warnings.append(
+            "`lemd privacy` lists every leak; more members, or a connection_kva for each node, "
+            "may close them"
+        )
+    warnings += _key_warnings(case)
+    warnings += [
+        f"nodes/{name}.toml: a consumer without a forecast bids nothing; write nodes/{name}.csv"
+        for name, household in case.households.items()
+        if household.forecast is None and public.by_id[name].role == "consumer"
+    ]
+    lines = [
+        f"{public.name}: no faults. {len(public.nodes)} nodes on {len(public.grid.buses)} buses, "
+        f"steps of {public.step_minutes} minutes, prices from {days[0]} to {days[-1]}.",
+        *sharing_lines(privacy),
+        *(f"Warning: {warning}." for warning in warnings),
+    ]
+    print("\n".join(map(harmless, lines)))
+
+
+def _key_warnings(case: Case) -> list[str]:
+    """A simulation needs no keys, so what only a daemon needs is no fault."""
+    from lemd.formats.node_file import read_node
+    from lemd.secure.identity import read_certificates, read_identity
+
+    assert case.folder is not None
+    market, warnings = case.market, []
+    if not (case.folder / "certs").is_dir():
+        return []
+    if unplaced := [node for node in market.holders if not market.by_id[node].address]:
+        warnings.append(f"market.toml: daemons need an address for node {', '.join(unplaced)}")
+    try:
+        certificates = read_certificates(case.folder, market.ids)
+        for node in case.households:
+            key = read_node(case.folder / "nodes" / f"{node}.toml", market).key
+            if key.is_file():
+                read_identity(node, key, certificates)
+                if key.stat().st_mode & 0o077:
+                    warnings.append(f"{key}: others can read this key; run chmod 600 on it")
+    except InputError as error:
+        warnings += error.problems
+    return warnings
