@@ -112,13 +112,13 @@ function multiples(holder, items, first, describe) {
 }
 
 function assetFigure(asset, colour) {
-  const power = bars("Power, kW", asset.power, fade(colour, asset.level ? 0.55 : 0.85));
-  const idle = asset.power.every((kw) => Math.abs(kw) < 0.01) ? { range: [-1, 1] } : {};
   const layout = { showlegend: false, margin: { l: 44, r: 4, t: 6, b: 24 } };
   if (asset.curtailed) {
     const output = asset.output ? [bars("Output, kW", asset.output, fade(colour, 0.85))] : [];
     return { ...layout, traces: [...output, hatched("Curtailed, kW", asset.curtailed, colour)], yaxis: valueAxis("kW") };
   }
+  const power = bars("Power, kW", asset.power, fade(colour, asset.level ? 0.55 : 0.85));
+  const idle = asset.power.every((kw) => Math.abs(kw) < 0.01) ? { range: [-1, 1] } : {};
   if (!asset.level) return { ...layout, traces: [power], yaxis: valueAxis("kW", idle) };
   const upper = { yaxis: "y2" }, smooth = { shape: "linear" }, traces = [power];
   if (asset.margin) {
