@@ -18,6 +18,8 @@ Integers = NDArray[np.int64]
 _PRIME = 2**31 - 1
 # So many parties are tried for a limit in search of one that sees no lone dispatch either.
 _PATIENCE = 4
+_MOST_CANDIDATES = 40
+_MOST_PASSES = 8
 
 # The kinds of data that must stay hidden. "dispatch" is a lesser fourth: a node's participation,
 # and how its assets' output moves between iterations.
@@ -87,17 +89,38 @@ def spread_owners(view: Sensitivity) -> dict[Limit, str]:
 
 @lru_cache(maxsize=4)
 def private_owners(market: Market, members: tuple[str, ...]) -> Mapping[Limit, str]:
-    """Each limit's owner: the first candidate that isolates nobody new, or else the least harm."""
+    """Each limit's owner, chosen greedily.
+
+    A sum over few nodes has few safe owners, so it chooses early. One that is left with none
+    chooses first in the next pass.
+    """
     view = Sensitivity(market, members)
+    order = sorted(view.limits, key=lambda k: (np.count_nonzero(view.row(k)), k.kind, -k.bus))
+    passes: list[tuple[dict[Limit, str], list[Limit]]] = []
+    promoted: set[Limit] = set()
+    while len(passes) < _MOST_PASSES:
+        passes.append(_assign(view, order))
+        leaking = passes[-1][1]
+        if promoted.issuperset(leaking):
+            break
+        promoted.update(leaking)
+        order = list(dict.fromkeys([*leaking, *order]))
+    owners, _ = min(passes, key=lambda found: len(found[1]))
+    return {limit: owners[limit] for limit in view.limits}
+
+
+def _assign(view: Sensitivity, order: Sequence[Limit]) -> tuple[dict[Limit, str], list[Limit]]:
+    """Give each limit to the first party that isolates nobody new, or else does the least harm.
+
+    Also returns the limits that do harm.
+    """
     spans: dict[str, dict[str, Span]] = {}
-    load = dict.fromkeys(members, 0)
-    owners: dict[Limit, str] = {}
-    rows = {limit: view.row(limit) for limit in view.limits}
-    # A sum over few nodes has the fewest safe owners, so it chooses first.
-    for limit in sorted(view.limits, key=lambda k: (np.count_nonzero(rows[k]), k.kind, -k.bus)):
+    load = dict.fromkeys(view.members, 0)
+    owners, leaking = {}, []
+    for limit in order:
         new = limit_rows(view, limit)
         best = None
-        for tried, node in enumerate(_candidates(members, rows[limit], load)):
+        for tried, node in enumerate(_candidates(view.members, view.row(limit), load)):
             if node not in spans:
                 spans[node] = prior_spans(view, [node])
             after = {kind: span.extended(new[kind]) for kind, span in spans[node].items()}
@@ -105,13 +128,14 @@ def private_owners(market: Market, members: tuple[str, ...]) -> Mapping[Limit, s
             harm = (sum(more[kind] for kind in PROTECTED), more["dispatch"])
             if best is None or harm < best[0]:
                 best = (harm, node, after)
-            if best[0] == (0, 0) or (best[0][0] == 0 and tried >= _PATIENCE):
+            if best[0] == (0, 0) or tried >= (_MOST_CANDIDATES if best[0][0] else _PATIENCE):
                 break
         assert best is not None
-        _, owner, spans[owner] = best
+        harm, owner, spans[owner] = best
         owners[limit] = owner
         load[owner] += 1
-    return {limit: owners[limit] for limit in view.limits}
+        leaking += [limit] * (harm[0] > 0)
+    return owners, leaking
 
 
 def _candidates(members: Sequence[str], row: Integers, load: Mapping[str, int]) -> list[str]:
@@ -124,4 +148,7 @@ def _candidates(members: Sequence[str], row: Integers, load: Mapping[str, int]) 
     # A sum that one node dominates nearly isolates it, so that node comes first.
     first = [members[top[0]]] if len(top) == 1 else []
     near = [members[place] for place in top] if len(top) <= _PATIENCE else []
-    return list(dict.fromkeys([*first, by_load[0], *near, *by_load]))
+    # A node that alone has its weight shows up in the moments, to anyone but itself.
+    weights, places, counts = np.unique(row, return_index=True, return_counts=True)
+    lone = [members[place] for place in places[(counts == 1) & (weights > 0)].tolist()]
+    return list(dict.fromkeys([*first, by_load[0], *near, *lone[:_PATIENCE], *by_load]))
