@@ -23,7 +23,7 @@ PLACEHOLDER = "Its forecast is a made-up placeholder; replace it with one from r
 
 def _clock_hours(day: Day) -> Floats:
     """The middle of each step on the local clock."""
-    return np.array([t.hour + t.minute / 60 for t in day.times]) + day.step_hours / 2
+    return np.array([t.hour + t.minute / 60 + day.step_hours / 2 for t in day.times])
 
 
 def _bump(hours: Floats, centre: float, width: float) -> Floats:

@@ -22,6 +22,7 @@ from lemd.formats.templates import loopback_address
 from lemd.formats.text import quoted
 from lemd.market.assets.base import LARGEST, Asset
 from lemd.market.assets.battery import Battery
+from lemd.market.assets.connection import Connection
 from lemd.market.case import Case
 from lemd.market.grid import Grid
 from lemd.market.private import Household
@@ -107,7 +108,8 @@ def draft_market(network: Network, choices: Choices) -> Draft:
         )
     notes.append("The prices and the tariff are placeholders, at the size of prices in euros.")
 
-    households, node_notes = {nodes[0].id: Household(nodes[0].id)}, {}
+    substation = Household(nodes[0].id, {Connection.kind: Connection(price_per_mwh=0)})
+    households, node_notes = {substation.id: substation}, {}
     for node in nodes[1:]:
         batteries = _batteries(network.label, storages.get(node.bus, []))
         households[node.id] = Household(node.id, batteries, forecasts.get(node.bus))

@@ -77,8 +77,10 @@ def reduce_network(network: Network, root: str | None = None) -> Feeder:
         no_load[bus] = no_load[b.from_bus] / b.tap if bus == b.to_bus else no_load[b.to_bus] * b.tap
     used = [item.bus for item in network.injectors] + [item.bus for item in network.storages]
     sites = list(dict.fromkeys(place[bus] for bus in used if bus in place)) or list(tree.buses)
-    levels = Counter((network.buses[bus].kv, _tidy(no_load[bus])) for bus in reversed(sites))
-    kv, level = levels.most_common(1)[0][0]
+    levels = {bus: (network.buses[bus].kv, _tidy(no_load[bus])) for bus in sites}
+    counts = Counter(levels.values())
+    typical = max(reversed(sites), key=lambda bus: counts[levels[bus]])
+    kv, level = network.buses[typical].kv, no_load[typical]
     factor = {bus: no_load[bus] / level for bus in tree.buses}
 
     lines = []
