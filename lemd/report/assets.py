@@ -26,19 +26,19 @@ class Kind:
     caption: str
 
 
-_CURTAILED = "Hatched bars are the part of the forecast output that is turned down."
+_CURTAILED = "The hatched area is the part of the forecast output that is turned down."
 _KINDS = {
     "battery": Kind(
         "Batteries",
         "#0f9d8a",
         "Stored energy between its limits. The shaded risk band is the room that the plan keeps "
-        "for answering forecast errors. Bars above zero are discharging.",
+        "for answering forecast errors. Power above zero is discharging.",
     ),
     "ev": Kind(
         "Cars",
         "#7b61d1",
         "Stored energy, which falls by the trip when a car comes back. A triangle is "
-        "what it needs as it leaves. Bars below zero are charging.",
+        "what it needs as it leaves. Power below zero is charging.",
     ),
     "heat_pump": Kind(
         "Heat pumps", "#e2614b", "Indoor temperature in its comfort band, and the power drawn."

@@ -22,13 +22,7 @@ class BillLine:
     why: str
     money: float
     energy_kwh: float | None = None
-
-    @property
-    def price_per_mwh(self) -> float | None:
-        """The mean price of its energy, where it has enough of it to have one."""
-        if self.energy_kwh is None or abs(self.energy_kwh) < UNSEEN:
-            return None
-        return 1000 * self.money / self.energy_kwh
+    price_per_mwh: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +61,10 @@ def _part(name: str, settled: float, lines: list[BillLine]) -> BillPart:
 
 def _line(statement: Statement, name: str, why: str, power_kw: Floats, money: Floats) -> BillLine:
     energy_kwh = statement.public.day.step_hours * float(power_kw.sum())
-    return BillLine(name, why, float(money.sum()), energy_kwh)
+    total = float(money.sum())
+    # Energy that goes both ways has no mean price.
+    priced = abs(energy_kwh) >= UNSEEN and power_kw.min() * power_kw.max() >= 0
+    return BillLine(name, why, total, energy_kwh, 1000 * total / energy_kwh if priced else None)
 
 
 def _energy(statement: Statement) -> list[BillLine]:
@@ -128,12 +125,12 @@ def _imbalance(statement: Statement) -> list[BillLine]:
     for name, why, where in (
         (
             "More fed in, or less drawn, than planned" if statement.award else "Fed in",
-            "At spot less the export tariff; at the down price less it when the feeder was long.",
+            "At spot, or the down price when the feeder was long, less the export tariff.",
             steps.deviation_kw > 0,
         ),
         (
             "More drawn, or less fed in, than planned" if statement.award else "Drawn",
-            "At spot plus the import tariff; at the up price plus it when the feeder was short.",
+            "At spot, or the up price when the feeder was short, plus the import tariff.",
             steps.deviation_kw < 0,
         ),
     ):

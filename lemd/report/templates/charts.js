@@ -20,7 +20,7 @@ const fade = (colour, alpha) =>
   `rgba(${[1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16))},${alpha})`;
 
 function timeAxis(width) {
-  const hours = width < 520 ? 6 : 3;
+  const hours = width < 240 ? 8 : width < 520 ? 6 : 3;
   const ticks = data.clock.filter((time) => /^\d\d:00$/.test(time) && parseInt(time) % hours === 0);
   return { type: "category", tickvals: ticks, tickangle: 0, range: [-0.5, data.clock.length - 0.5] };
 }
@@ -30,13 +30,17 @@ const valueAxis = (title, more) => ({
   zerolinecolor: "#b8c2cb", hoverformat: ",.2f", exponentformat: "none", ...more,
 });
 
+// Fitting the margin to the labels draws a chart twice, which many small ones cannot afford.
+const smallAxis = (title, more) => valueAxis(title, { automargin: false, exponentformat: "SI", minexponent: 2, ...more });
+const SMALL = { showlegend: false, margin: { l: 50, r: 4, t: 6, b: 26 } };
+
 function curve(name, y, color, line = {}, more = {}) {
   return { name, x: data.clock, y, mode: "lines", line: { color, width: 2, shape: "hvh", ...line }, ...more };
 }
 
 const bars = (name, y, color, more) => ({ type: "bar", name, x: data.clock, y, marker: { color }, ...more });
-const hatched = (name, y, color) =>
-  bars(name, y, color, { marker: { color, pattern: { shape: "/", size: 4, solidity: 0.35, fgcolor: color, bgcolor: "#fff" } } });
+const hatching = (fgcolor) => ({ shape: "/", size: 4, solidity: 0.35, fgcolor, bgcolor: "#fff" });
+const area = (name, y, fillcolor, more) => curve(name, y, fillcolor, { width: 0 }, { fill: "tozeroy", fillcolor, ...more });
 const silent = { showlegend: false, hoverinfo: "skip" };
 const limit = (y, more) => curve("Limit", y, LIMIT, { width: 1.2, dash: "4px,3px" }, { ...silent, ...more });
 const constant = (value) => data.clock.map(() => value);
@@ -54,6 +58,7 @@ const tariff = () => [
 ];
 
 const charts = new Map();
+let queue = Promise.resolve();
 const observer = new ResizeObserver((entries) => entries.forEach((entry) => fit(entry.target)));
 
 function draw(element) {
@@ -78,14 +83,16 @@ function fit(element) {
 }
 
 // `figure(width)` gives the traces and the layout. A page leaves out the charts it has no data for.
-function chart(target, label, figure) {
+function chart(target, label, figure, later = false) {
   const element = typeof target === "string" ? byId(target) : target;
   if (!element) return;
   element.setAttribute("role", "img");
   element.setAttribute("aria-label", label);
   charts.set(element, { figure });
-  draw(element);
-  observer.observe(element);
+  const first = () => { fit(element); observer.observe(element); };
+  // The many small charts take turns, so that the page answers while they are drawn.
+  if (later) queue = queue.then(() => new Promise((done) => setTimeout(done))).then(first);
+  else first();
 }
 
 function add(parent, tag, className = "", text = "") {
@@ -100,7 +107,7 @@ function multiples(holder, items, first, describe) {
     for (const item of items.slice(shown, shown + count)) {
       const { label, size, figure } = describe(item), card = add(holder, "figure");
       add(card, "figcaption", "", label).title = label;
-      chart(add(card, "div", `chart ${size}`), label, figure);
+      chart(add(card, "div", `chart ${size}`), label, figure, true);
       shown += 1;
     }
     if (shown < items.length) {
@@ -112,14 +119,15 @@ function multiples(holder, items, first, describe) {
 }
 
 function assetFigure(asset, colour) {
-  const layout = { showlegend: false, margin: { l: 44, r: 4, t: 6, b: 24 } };
   if (asset.curtailed) {
-    const output = asset.output ? [bars("Output, kW", asset.output, fade(colour, 0.85))] : [];
-    return { ...layout, traces: [...output, hatched("Curtailed, kW", asset.curtailed, colour)], yaxis: valueAxis("kW") };
+    const stacked = { stackgroup: "available", fill: "tonexty" };
+    const output = asset.output ? [area("Output, kW", asset.output, fade(colour, 0.85), stacked)] : [];
+    const cut = area("Curtailed, kW", asset.curtailed, colour, { ...stacked, fillpattern: hatching(colour) });
+    return { ...SMALL, traces: [...output, cut], yaxis: smallAxis("kW") };
   }
-  const power = bars("Power, kW", asset.power, fade(colour, asset.level ? 0.55 : 0.85));
+  const power = area("Power, kW", asset.power, fade(colour, asset.level ? 0.55 : 0.85));
   const idle = asset.power.every((kw) => Math.abs(kw) < 0.01) ? { range: [-1, 1] } : {};
-  if (!asset.level) return { ...layout, traces: [power], yaxis: valueAxis("kW", idle) };
+  if (!asset.level) return { ...SMALL, traces: [power], yaxis: smallAxis("kW", idle) };
   const upper = { yaxis: "y2" }, smooth = { shape: "linear" }, traces = [power];
   if (asset.margin) {
     const edge = (sign) => asset.level.map((level, step) => level + sign * asset.margin[step]);
@@ -135,9 +143,9 @@ function assetFigure(asset, colour) {
   traces.push(curve("Plan", asset.level, colour, smooth, upper));
   if (asset.actual) traces.push(curve("Happened", asset.actual, INK, { ...smooth, width: 1.2, dash: "2px,2px" }, upper));
   return {
-    ...layout, traces, hoversubplots: "axis",
-    yaxis: valueAxis("kW", { domain: [0, 0.27], nticks: 3, ...idle }),
-    yaxis2: valueAxis(plain(asset.unit ?? ""), { domain: [0.35, 1], nticks: 5, zeroline: false }),
+    ...SMALL, traces, hoversubplots: "axis",
+    yaxis: smallAxis("kW", { domain: [0, 0.27], nticks: 3, ...idle }),
+    yaxis2: smallAxis(plain(asset.unit ?? ""), { domain: [0.35, 1], nticks: 5, zeroline: false }),
   };
 }
 
@@ -176,5 +184,6 @@ async function unpack() {
 async function start(drawAll) {
   if (!window.Plotly) await unpack();
   drawAll();
+  await queue;
   document.documentElement.dataset.drawn = "true";
 }

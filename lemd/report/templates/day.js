@@ -3,7 +3,7 @@
 function balanceFigure() {
   const { parts, curtailed } = data.balance;
   const traces = parts.map((part) => bars(part.name, part.power, part.colour));
-  if (curtailed) traces.push(hatched("Curtailed", curtailed, "#e9a820"));
+  if (curtailed) traces.push(bars("Curtailed", curtailed, "", { marker: { color: "#e9a820", pattern: hatching("#e9a820") } }));
   return { traces, yaxis: valueAxis("kW") };
 }
 
@@ -29,7 +29,7 @@ function reserveFigure() {
 function voltageFigure() {
   const grid = data.feeder, smooth = { shape: "linear", width: 1.6 };
   const traces = [
-    ...band("All buses, with errors", ...grid.risk, fade(NAVY, 0.14), "linear"),
+    ...band("All buses", ...grid.risk, fade(NAVY, 0.14), "linear"),
     ...grid.ends.map((bus, place) => curve(`Bus ${plain(grid.buses[bus], 14)}`, grid.voltage[bus], CURVES[place], smooth)),
     ...grid.limits.map((value) => limit(constant(value))),
   ];
@@ -57,8 +57,8 @@ function residualFigure() {
 }
 
 function islandFigure(island) {
-  const traces = island.recovered ? [bars("Recovered", island.recovered, fade(ORANGE, 0.65))] : [];
-  return { traces: [...traces, curve("True", island.actual, INK, { width: 1.3 })], showlegend: true, yaxis: valueAxis("kW") };
+  const traces = island.recovered ? [area("Recovered", island.recovered, fade(ORANGE, 0.55))] : [];
+  return { ...SMALL, traces: [...traces, curve("True", island.actual, INK, { width: 1.3 })], yaxis: smallAxis("kW") };
 }
 
 function drawNode() {
@@ -89,7 +89,7 @@ start(() => {
   chart("residual-chart", "The residual in each iteration", residualFigure);
   if (data.islands.length) {
     multiples(byId("islands"), data.islands, 6, (island) => ({
-      label: `Island ${island.nodes.join(", ")}`, size: "short", figure: () => islandFigure(island),
+      label: `Island ${island.nodes.join(", ")}`, size: "tiny", figure: () => islandFigure(island),
     }));
   }
   drawNode();
