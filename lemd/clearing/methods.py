@@ -19,5 +19,11 @@ def method_for(
 ) -> Callable[[NodeDay], Steps[Cleared]]:
     """What starts a member's side of the clearing among `members`."""
     view = Sensitivity(public.market, members)
+    if public.method.consensus == "neighbour":
+        # Every party solves a convex problem here, so this import brings CVXPY with it.
+        from lemd.clearing.neighbour import admm, layout
+
+        tree = layout.Layout(view, uncertain=public.method.chance == "full")
+        return partial(admm.clear_node, Network(public, view, tree.owners), tree)
     owners = private_owners(public.market, members) if secure else spread_owners(view)
     return partial(clear_node, Network(public, view, owners))

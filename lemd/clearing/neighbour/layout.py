@@ -78,6 +78,13 @@ class Layout:
             self.voltages += ("reserve voltage",)
         self.copies = {node: self._copies(node) for node in view.members}
         self.holders = Counter(copy for copies in self.copies.values() for copy in copies)
+        self._below: list[int] = view.below(dict.fromkeys(view.members, 1))
+
+    def members_below(self, copy: Coupling) -> int:
+        """How many members a flow carries, or a voltage's bus feeds."""
+        if isinstance(copy, Voltage):
+            return self._below[copy.bus]
+        return self._below[self.view.bus[copy.node]] if self.buses[copy.node] else 1
 
     def links(self, node: str) -> list[str]:
         """The links that end at `node`, each named by its lower end. Its own comes first."""
