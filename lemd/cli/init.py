@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import sys
 import textwrap
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -92,7 +93,8 @@ def _say(text: str, bullet: str = "") -> None:
     from lemd.formats.text import printable
 
     wrapper = textwrap.TextWrapper(100, bullet, " " * len(bullet), break_long_words=False)
-    print(wrapper.fill(printable(text, 2000)))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(wrapper.fill(printable(text, 2000)).encode(encoding, "replace").decode(encoding))
 
 
 def _from_grid(folder: Path, source: str, kv: float | None, chosen: Mapping[str, Any]) -> None:

@@ -68,8 +68,8 @@ def _created(folder: Path, files: Mapping[str, str]) -> Iterator[None]:
     except BaseException as error:
         if isinstance(error, FileExistsError) and made and error.filename == str(made[-1]):
             made.pop()
-        for path in reversed(made):
-            path.rmdir() if path.is_dir() else path.unlink(missing_ok=True)
+        for path in filter(os.path.lexists, reversed(made)):
+            path.rmdir() if path.is_dir() else path.unlink()
         raise
 
 

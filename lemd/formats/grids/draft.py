@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -138,8 +139,9 @@ def _nodes(root: str, sites: list[str], loaded: set[str], stored: set[str]) -> t
     """The substation, then a node for each site, named as much like its bus as a file can be."""
     nodes: list[Node] = []
     taken = set()
+    letters = re.UNICODE if sys.getfilesystemencoding() == "utf-8" else re.ASCII
     for number, bus in enumerate([root, *sites]):
-        name = re.sub(r"[^\w.-]+", "_", bus).lstrip(".-")[:25] or "node"
+        name = re.sub(r"[^\w.-]+", "_", bus, flags=letters).lstrip(".-")[:25] or "node"
         while name.casefold() in taken:
             name += f"-{number}"
         taken.add(name.casefold())

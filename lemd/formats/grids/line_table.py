@@ -77,13 +77,32 @@ def _meaning(title: str) -> tuple[str, str, float] | None:
     return None
 
 
-def _header(table: Table, notes: list[str]) -> tuple[int, dict[str, _Column]]:
+def _holds_units(titles: Sequence[str], row: Row) -> bool:
+    """Whether the row names no bus and holds no figure, like one of units below the header."""
+    ends = [n for n, title in enumerate(titles) if (_meaning(title) or "?")[0] in ("from", "to")]
+    named = any(not numerals.is_blank(row.cell(n).strip("[]()")) for n in ends)
+    return not named and not re.search(r"\d", "".join(row.cells))
+
+
+def _with_unit(title: str, unit: str) -> str:
+    stated = _meaning(title)
+    repeated = stated and stated == _meaning(f"{stated[0]} {unit}")
+    return title if repeated or numerals.is_blank(unit) else f"{title} {unit}"
+
+
+def _header(table: Table, notes: list[str]) -> tuple[int, int, dict[str, _Column]]:
+    """The first row of lines, the number of columns, and those that are understood."""
+
     def score(index: int) -> int:
         return len({found[0] for c in table.rows[index].cells[:100] if (found := _meaning(c))})
 
     index = max(range(min(len(table.rows), 50)), key=score)
     place, columns, unread = f"{table.label}, line {table.rows[index].line}", {}, []
-    for number, title in enumerate(table.rows[index].cells):
+    titles = table.rows[index].cells
+    if index + 1 < len(table.rows) and _holds_units(titles, units := table.rows[index + 1]):
+        titles = tuple(_with_unit(title, units.cell(n)) for n, title in enumerate(titles))
+        index += 1
+    for number, title in enumerate(titles):
         if not (found := _meaning(title)):
             unread += [quoted(title)] if title else []
         elif found[0] in columns:
@@ -109,7 +128,14 @@ def _header(table: Table, notes: list[str]) -> tuple[int, dict[str, _Column]]:
             notes.append(f"The column {quoted(columns[name].title)} is read as {unit}.")
     if unread:
         notes.append(f"These columns are not read: {listing(unread)}.")
-    return index, columns
+    return index + 1, len(titles), columns
+
+
+def _is_aside(row: Row, columns: Mapping[str, _Column]) -> bool:
+    """Whether the row is a comment or a sum. A line from a bus #1 or Total has both its ends."""
+    whole = row.cell(columns["from"].number) and row.cell(columns["to"].number)
+    start = "# " if whole else r"#|(total|summe|sum)\b"
+    return bool(re.match(start, row.cells[0], re.I))
 
 
 def _per_length(column: _Column) -> bool:
@@ -157,16 +183,16 @@ def parse_lines(
 ) -> Network:
     """A load in a row lies at its `to` bus. Without `root`, the first bus that none feeds is it."""
     label, network, problems = table.label, Network(table.label, name), []
-    index, columns = _header(table, network.notes)
-    header = table.rows[index].cells
-    rows = [r for r in table.rows[index + 1 :] if r.cells != header and r.cells[0][:1] != "#"]
+    start, width, columns = _header(table, network.notes)
+    head = {row.cells for row in table.rows[:start]}
+    rows = [r for r in table.rows[start:] if r.cells not in head and not _is_aside(r, columns)]
     if not 0 < len(rows) <= 2 * MAX_BUSES:
         raise InputError(f"{label}: has {len(rows):,} lines; list from 1 to {2 * MAX_BUSES:,}")
     ends = [[_bus_name(row.cell(columns[end].number)) for end in ("from", "to")] for row in rows]
     for row, pair in zip(rows, ends, strict=True):
         if not all(pair):
             problems.append(f"{label}, line {row.line}: a bus is missing; name both ends")
-        if len(row.cells) > len(header):
+        if len(row.cells) > width:
             problems.append(
                 f"{label}, line {row.line}: has more cells than the header; quote a cell that "
                 "holds the separator, or name the column"
