@@ -2,8 +2,11 @@
 
 import csv
 import json
+import pkgutil
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from feeders import DAY, small_feeder
@@ -71,3 +74,11 @@ def test_wrong_names_are_all_reported_before_any_work():
     with pytest.raises(InputError) as caught:
         compare(small_feeder(), solvers=["S-4"], nodes=["stor"])
     assert [problem.split(":")[0] for problem in caught.value.problems] == ["--solvers", "--nodes"]
+
+
+def test_every_function_that_the_docs_name_exists():
+    text = (Path(__file__).parents[1] / "docs/paper.md").read_text(encoding="utf-8")
+    named = re.findall(r"`(lemd(?:\.\w+)+)`", text)
+    assert len(named) >= 20
+    assert [name for name in named if not callable(pkgutil.resolve_name(name))] == []
+    assert all(f"| ({number}" in text for number in range(1, 9))
