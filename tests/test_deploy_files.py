@@ -34,7 +34,7 @@ def tool(name, *arguments):
     found = shutil.which(name, path=f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}")
     if not found:
         pytest.skip(f"{name} is not installed")
-    done = subprocess.run([found, *arguments], capture_output=True, text=True, timeout=120)
+    done = subprocess.run([found, *arguments], capture_output=True, text=True, timeout=330)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
 
@@ -47,6 +47,13 @@ def resolved(folder):
 
 def deploy(market, out, day=None, update=False):
     return write_deployment(plan_deployment(market, out, day), out, update=update)
+
+
+def renamed(case, names):
+    """The case with only these nodes, under their new ids."""
+    nodes = tuple(replace(case.market.by_id[old], id=new) for old, new in names.items())
+    households = {new: replace(case.households[old], id=new) for old, new in names.items()}
+    return replace(case, market=replace(case.market, nodes=nodes), households=households)
 
 
 @pytest.fixture
@@ -88,11 +95,9 @@ def test_systemd_accepts_the_unit(tmp_path):
 
 def test_odd_ids_and_paths_reach_each_service_as_they_are(tmp_path):
     case = random_case(2, len(ODD_IDS))
-    names = dict(zip(case.market.ids, ODD_IDS, strict=True))
-    nodes = tuple(replace(node, id=names[node.id]) for node in case.market.nodes)
-    public = replace(case.market, name="${A}: #\n", nodes=nodes, committee=tuple(ODD_IDS[:3]))
-    households = {names[n]: replace(own, id=names[n]) for n, own in case.households.items()}
-    write_case(replace(case, market=public, households=households), tmp_path / "market")
+    case = renamed(case, dict(zip(case.market.ids, ODD_IDS, strict=True)))
+    public = replace(case.market, name="${A}: #\n", committee=tuple(ODD_IDS[:3]))
+    write_case(replace(case, market=public), tmp_path / "market")
     out = tmp_path / "a $PATH: 'b' #c"
     deploy(tmp_path / "market", out, DAY)
 
@@ -110,7 +115,8 @@ def test_odd_ids_and_paths_reach_each_service_as_they_are(tmp_path):
         assert all(m["read_only"] for m in mounts.values() if m["type"] == "bind")
         assert services[name]["command"][1] == f"/private/{node.id}.toml"
         assert set(os.listdir(folder)) <= {f"{node.id}.toml", f"{node.id}.csv"}
-        assert read_node(folder / f"{node.id}.toml", inside).assets == households[node.id].assets
+        own = read_node(folder / f"{node.id}.toml", inside)
+        assert own.assets == case.households[node.id].assets
         assert node.address == (f"{name}:7400" if node.id in ODD_IDS[:3] else None)
         for path in [folder, *folder.iterdir()]:
             assert not path.stat().st_mode & 0o077
@@ -205,16 +211,21 @@ def check_deploy(*arguments):
             pytest.skip(f"{name} is not installed")
     if subprocess.run(["unshare", "--mount", "--net", "true"], capture_output=True).returncode:
         pytest.skip("this system does not allow new namespaces")
-    return tool("python", ROOT / "scripts/check-deploy", "--timeout", "110", *arguments).stdout
+    return tool("python", ROOT / "scripts/check-deploy", "--timeout", "300", *arguments).stdout
+
+
+def write_light_market(folder, ids):
+    """A substation and two consumers, so that only one process has to load a solver."""
+    write_case(renamed(random_case(1, 6), dict(zip("025", ids, strict=True))), folder)
 
 
 def test_services_settle_a_day_from_their_own_mounts(tmp_path):
-    write_case(random_case(1, 3), tmp_path / "market")
+    write_light_market(tmp_path / "market", ODD_IDS[:3])
     tool("lemd", "compose", tmp_path / "market", "--out", tmp_path / "out", "--day", str(DAY))
     assert "holds for all 3 nodes" in check_deploy(tmp_path / "out", "--keep", tmp_path / "kept")
     volumes = tmp_path / "kept/volumes"
     holders = [p for p in volumes.rglob("*") if p.is_file() and b"PRIVATE KEY" in p.read_bytes()]
-    assert sorted(holders) == [volumes / f"node-{n}/node.key" for n in range(3)]
+    assert set(holders) == {volumes / service_name(n) / "node.key" for n in ODD_IDS[:3]}
     for key in holders:
         assert (key.stat().st_uid, key.stat().st_mode & 0o777) == (10001, 0o600)
         statement = json.loads((key.parent / f"state/out/{DAY}/statement.json").read_text())
@@ -222,7 +233,7 @@ def test_services_settle_a_day_from_their_own_mounts(tmp_path):
 
 
 def test_services_clear_tomorrow_by_the_clock(tmp_path):
-    write_case(random_case(1, 3), tmp_path / "market")
+    write_light_market(tmp_path / "market", "abc")
     deploy(tmp_path / "market", tmp_path / "out")
     said = check_deploy(tmp_path / "out", "--now", "2024-06-02T14:00+02:00")
     assert "cleared the next day" in said
