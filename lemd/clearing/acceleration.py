@@ -1,80 +1,91 @@
-"""Anderson acceleration of the ADMM step, steered by public inner products alone."""
+"""Anderson acceleration of the ADMM step, steered by public inner products alone.
+
+A market is nearly a linear program, so ADMM often drifts: its residual f stays the same while a
+price or a schedule creeps toward its next kink. Plain Anderson mixing stalls there. This applies it
+to f(ξ) - (ξ - ξ₀)/β = 0 instead, which is one implicit step of length β: it damps what oscillates,
+and strides along a drift. β grows while steps succeed, and shrinks when one overshoots.
+
+Every party must arrive at the same weights, so these come from elementwise arithmetic alone.
+"""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from lemd.clearing.portable import combine, solve
 from lemd.market.timeline import Floats
 
 MEMORY = 20
-REG = 1e-8
-SAFE = 1.5
-DRIFT = 0.9
-GROW = 2.0
-KEEP = 3
-BACK = 0.0
-RELAX = 1.0
+_RIDGE = 1e-8
+# A step is undone if the residual grew by more than this, and β grows only below the other.
+_OVERSHOOT, _STEADY = 2.0, 1.05
+_GROWTH, _CUT = 3.0, 4.0
+_SHORTEST, _FIRST, _LONGEST = 2.0, 4.0, 1e5
+# β stays within this factor of the stride that was really taken, and β·‖f‖ within the other.
+_LEASH, _FARTHEST = 10.0, 1e4
 
 
 class Accelerator:
-    """Chooses the next point from the last few points and their plain steps."""
+    """One party's side. It keeps the basis [f, s₁, y₁, s₂, y₂, …] and its public Gram matrix.
+
+    f is the residual at the last accepted point; each s is a step, and y the change of f over it.
+    A row of `_basis` is such a vector in the residual's norm, followed by what it adds to a point.
+    """
 
     def __init__(self) -> None:
-        self._residuals: list[Floats] = []
-        self._points: list[Floats] = []
-        self._steps: list[Floats] = []
-        self._gram = np.zeros((0, 0))
-        self._stride = 1.0
-        self._fallback: Floats | None = None
-        self._accepted = np.inf
-        self._tries = 0
+        self._basis = self._gram = np.zeros((0, 0))
+        self._accepted = self._weights = self._residual = np.zeros(0)
+        self._length, self._stride = _FIRST, 1.0
 
     def products(self, residual: Floats) -> Floats:
-        self._residuals.append(residual)
-        return np.array(self._residuals) @ residual
-
-    def _drop(self, keep: slice) -> None:
-        self._residuals, self._points = self._residuals[keep], self._points[keep]
-        self._steps, self._gram = self._steps[keep], self._gram[keep, keep]
+        """This party's part of a new residual's products with the basis and, last, with itself."""
+        self._residual = residual
+        with_basis = self._basis[:, : len(residual)] @ residual if len(self._basis) else []
+        return np.append(with_basis, residual @ residual)
 
     def advance(self, point: Floats, stepped: Floats, products: Floats) -> Floats:
-        gram = np.empty((len(products), len(products)))
-        gram[:-1, :-1], gram[-1], gram[:, -1] = self._gram, products, products
-        self._gram = gram
-        self._points.append(point)
-        self._steps.append(stepped - point)
-        norm = products[-1]
-        if self._fallback is not None and norm > SAFE**2 * self._accepted:
-            fallback = self._fallback
-            self._stride = max(1.0, self._stride / 4)
-            if KEEP == 0:
-                self._drop(slice(0, 0))
-            elif KEEP == 1:
-                self._drop(slice(0, -1))
-            elif KEEP == 3:
-                self._drop(slice(-2, -1))
-            self._drop(slice(-MEMORY, None))
-            if BACK and self._tries < 1:
-                self._tries += 1
-                return fallback + BACK * (point - fallback)
-            self._fallback = None
-            return fallback
-        self._tries = 0
-        self._accepted = norm
-        count = len(products)
-        if count == 1 or norm <= 0:
-            self._fallback = None
-            return stepped
-        lean = gram[:-1, :-1] - products[:-1, None] - products[None, :-1] + norm
-        pull = norm - products[:-1]
-        ridge = REG * (norm + np.diag(lean))
-        gamma = np.linalg.solve(lean + np.diag(ridge), pull)
-        weights = np.append(gamma, 1 - gamma.sum())
-        expected = weights @ gram @ weights
-        self._stride = self._stride * GROW if expected > DRIFT**2 * norm else 1.0
-        self._stride = min(self._stride, 1e4)
-        mixed = np.tensordot(weights, np.array(self._points), 1)
-        mixed += RELAX * self._stride * np.tensordot(weights, np.array(self._steps), 1)
-        self._fallback = stepped
-        self._drop(slice(-MEMORY, None))
-        return mixed
+        """The next point, given the plain step from `point` and all parties' summed products."""
+        row = np.append(self._residual, stepped - point)
+        plain = len(self._basis) <= 1
+        if not len(self._basis):
+            self._basis, self._gram, self._accepted = row[None], products[None], point
+        elif plain or products[-1] <= _OVERSHOOT**2 * self._gram[0, 0]:
+            if products[-1] <= _STEADY**2 * self._gram[0, 0]:
+                self._length = min(self._length * _GROWTH, _LONGEST)
+            self._remember(row, products)
+            self._accepted = point
+        else:
+            self._length = max(_SHORTEST, min(self._length, self._stride) / _CUT)
+            self._basis, self._gram = self._basis[:1], self._gram[:1, :1]
+        self._weights = self._choose() if len(self._basis) > 1 else np.ones(1)
+        move = self._weights @ self._basis[:, len(self._residual) :]
+        return np.asarray(self._accepted + move.reshape(point.shape))
+
+    def _remember(self, row: Floats, products: Floats) -> None:
+        """Make `row` the new f, and add the pair that led to it."""
+        size = len(self._gram)
+        gram = np.empty((size + 1, size + 1))
+        gram[:size, :size], gram[size], gram[:, size] = self._gram, products, products
+        order = [size, *range(1, size)[2 - 2 * MEMORY :]]
+        weights = np.append(self._weights, 0)
+
+        def rebase(rows: Floats) -> Floats:
+            return np.vstack([rows[order], combine(weights, rows), rows[size] - rows[0]])
+
+        self._basis = rebase(np.vstack([self._basis, row]))
+        self._gram = rebase(rebase(gram).T)
+
+    def _choose(self) -> Floats:
+        """The step Sγ + r in the basis, for the γ that minimises r = f + Yγ - Sγ/β."""
+        gram, norm = self._gram, math.sqrt(max(self._gram[0, 0], 1e-300))
+        length = max(_SHORTEST, min(self._length, _FARTHEST / norm))
+        against = gram[2::2] - gram[1::2] / length
+        normal = against[:, 2::2] - against[:, 1::2] / length
+        normal = normal + np.diag(_RIDGE * abs(np.diag(normal)) + 1e-300)
+        gamma = solve(normal, -against[:, :1])[:, 0]
+        moved = math.fsum(gamma * combine(gamma, gram[1::2, 1::2]))
+        self._stride = max(1.0, math.sqrt(abs(moved)) / norm)
+        self._length = min(length, max(_FIRST, _LEASH * self._stride))
+        return np.append(1, np.column_stack([gamma * (1 - 1 / length), gamma]))

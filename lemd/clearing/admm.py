@@ -37,10 +37,21 @@ from lemd.market.timeline import Floats
 
 MOST_ITERATIONS = 3000
 CHECK_EVERY = 10
+# On each block's residual, in units of a typical node's power: 1 W where that is 10 kW.
 TOLERANCE = 1e-4
-GATE = 1.0
-SURPLUS = 4e-4
+SURPLUS = 4e-4  # of total demand
+# A limit whose price is this many times the day's typical one cannot be kept.
 HOPELESS_PRICE = 1e4
+
+
+def _worth_testing(iteration: int) -> float:
+    """The public residual below which the parties test their own.
+
+    It lies well under the tolerance, because a price can be far off while only a watt pushes it.
+    Late in a run it rises, since a node's solver may be too coarse ever to get there.
+    """
+    late = iteration / 250
+    return TOLERANCE / 10 * (1 + late * late * late * late)
 
 
 def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
@@ -49,7 +60,8 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
     feeder: Slice = yield Combine(FeederForecast(network), own.forecast_kw[None] / totals.power_kw)
     blocks = Blocks(network, own, totals, rooms, -feeder.rows.sum(axis=0))
     watched: tuple[Limit, ...] = ()
-    accelerator, history, tolerance, next_check = Accelerator(), [], TOLERANCE, CHECK_EVERY
+    accelerator, history, next_check = Accelerator(), [], CHECK_EVERY
+    refused = 100 * TOLERANCE
     for iteration in range(1, MOST_ITERATIONS + 1):
         residual = blocks.step()
         stepped = blocks.point[0] + residual
@@ -60,7 +72,7 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
         norm = math.sqrt(max(opened.summed[-1], 0))
         history.append(norm)
         yield Progress(iteration, norm)
-        near = norm < GATE * tolerance
+        near = norm < min(_worth_testing(iteration), refused / 2)
         if near or iteration >= next_check:
             next_check = iteration + CHECK_EVERY
             broken = yield from _check_limits(blocks, watched, iteration == MOST_ITERATIONS)
@@ -68,12 +80,12 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
                 watched, accelerator = watched + broken, Accelerator()
                 continue
         if near:
-            small = bool(np.max(abs(residual)) <= 10 * TOLERANCE)
+            small = bool(np.max(abs(residual)) <= TOLERANCE)
             if (yield AllAgree(Opening.CONVERGED, small)) and (
                 yield SumCovers(Opening.BALANCED, _surplus_term(blocks, residual))
             ):
                 return (yield from _finish(blocks, totals, watched, residual, history))
-            tolerance = norm / 2
+            refused = norm
         following = np.array([stepped, opened.rows])
         blocks.point = accelerator.advance(blocks.point, following, opened.summed)
     steps = network.steps
@@ -86,10 +98,12 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
 
 
 def _surplus_term(blocks: Blocks, residual: Floats) -> int:
+    """This node's allowance less its residual. As Σz = 0, the residuals bound the surplus."""
     steps = blocks.network.steps
-    demand = np.sum(abs(blocks.own.series["demand_kw"])) / blocks.unit_kw + 1e-4 * steps
+    # The small floor lets a market with no demand at all converge.
+    demand = np.sum(abs(blocks.own.series["demand_kw"])) / blocks.unit_kw + 0.01 * steps
     slack = SURPLUS * demand - np.sum(abs(residual[0, :steps]))
-    return min(math.floor(slack / (10 * TOLERANCE * steps) * LARGEST_TERM), LARGEST_TERM)
+    return min(math.floor(slack / (TOLERANCE * steps) * LARGEST_TERM), LARGEST_TERM)
 
 
 def _check_limits(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lemd.clearing.exchange import LinearMap, mix
+from lemd.clearing.portable import solve
 from lemd.market.grid import Row
 from lemd.market.limits import Limit
 from lemd.market.openings import Opening
@@ -19,8 +20,8 @@ from lemd.market.timeline import Floats
 
 # Penalties ρ, in units of a typical price over a typical node's power. A consumer's is infinite.
 FLEXIBLE_PENALTY = 0.25
-SUBSTATION_PENALTY = 0.025
-LIMIT_PENALTY = 0.25  # over ‖m‖²
+SUBSTATION_PENALTY = 0.05
+LIMIT_PENALTY = 0.15  # over ‖m‖²
 RESERVE_FACTOR = 10.0  # each penalty on y, against its penalty on p
 
 
@@ -75,20 +76,6 @@ class Network:
         return self._latest
 
 
-def invert(matrix: Floats) -> Floats:
-    """Invert a positive definite matrix by Gauss-Jordan steps.
-
-    LAPACK's last bits differ between machines, and holders whose constants differ in one bit
-    would compute garbage. Elementwise IEEE arithmetic is the same everywhere.
-    """
-    work = np.hstack([matrix, np.eye(len(matrix))])
-    for pivot in range(len(matrix)):
-        row = work[pivot] / work[pivot, pivot]
-        work -= np.outer(work[:, pivot], row)
-        work[pivot] = row
-    return work[:, len(matrix) :]
-
-
 class Projection(LinearMap):
     """The Z-update (4b): the multipliers w for which z = ξ - w/ρ is balanced and consistent.
 
@@ -112,7 +99,8 @@ class Projection(LinearMap):
     @cached_property
     def _inverse(self) -> list[list[int]]:
         units = np.array([1.0, *map(self.network.view.largest, self.watched)])
-        inverse = invert(self.network.normal_matrix(self.watched)) / np.outer(units, units)
+        normal = self.network.normal_matrix(self.watched)
+        inverse = solve(normal, np.eye(len(normal))) / np.outer(units, units)
         return [[int(entry) for entry in row] for row in np.ldexp(inverse, self.shift)]
 
     def apply(self, rows: Mapping[str, Sequence[Row]]) -> Mapping[str, Sequence[Row]]:
