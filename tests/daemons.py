@@ -185,6 +185,10 @@ class Community:
             self.kill(node)
         self.cables.close()
 
+    def warm_up(self):
+        """Load the libraries that daemons are forked with."""
+        assert Forked(["--help"], os.devnull, None, None).wait(120) == 0
+
     def state(self, node):
         return self.root / "state" / node
 
@@ -234,7 +238,7 @@ class Community:
     def events(self, node):
         return [json.loads(line) for line in self.log(node).split("\n")[:-1] if line[:1] == "{"]
 
-    def _read(self, node, read):
+    def read(self, node, read):
         try:
             with Store.inspect(self.state(node)) as store:
                 return read(store)
@@ -242,11 +246,11 @@ class Community:
             return None
 
     def status(self, node, day):
-        found = self._read(node, lambda store: store.status(day))
+        found = self.read(node, lambda store: store.status(day))
         return str(found.state) if found else "new"
 
     def entry(self, node, day, kind):
-        return self._read(node, lambda store: store.entry(Job(day=day, kind=kind)))
+        return self.read(node, lambda store: store.entry(Job(day=day, kind=kind)))
 
     def output(self, node, day, name):
         path = self.state(node) / "out" / str(day) / name

@@ -42,8 +42,8 @@ class Accelerator:
     def products(self, residual: Floats) -> Floats:
         """This party's part of a new residual's products with the basis and, last, with itself."""
         self._residual = residual
-        with_basis = self._basis[:, : len(residual)] @ residual if len(self._basis) else []
-        return np.append(with_basis, residual @ residual)
+        basis = self._basis[:, : len(residual)].reshape(-1, len(residual))
+        return np.append(basis @ residual, residual @ residual)
 
     def advance(self, point: Floats, stepped: Floats, products: Floats) -> Floats:
         """The next point, given the plain step from `point` and all parties' summed products."""

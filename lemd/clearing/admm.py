@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from lemd.clearing import maps
 from lemd.clearing.acceleration import Accelerator
-from lemd.clearing.blocks import Blocks
+from lemd.clearing.blocks import TOLERANCE, Blocks
 from lemd.clearing.exchange import (
     LARGEST_TERM,
     AllAgree,
@@ -24,9 +21,10 @@ from lemd.clearing.exchange import (
     Steps,
     SumCovers,
 )
-from lemd.clearing.failures import infeasible, unconverged
+from lemd.clearing.failures import unconverged
 from lemd.clearing.maps import FeederForecast, Network
 from lemd.clearing.setup import Totals, market_totals, own_rooms
+from lemd.clearing.watching import announce_excess, check_limits
 from lemd.market.limits import Limit
 from lemd.market.node_model import read_schedule
 from lemd.market.openings import Opening
@@ -37,11 +35,7 @@ from lemd.market.timeline import Floats
 
 MOST_ITERATIONS = 3000
 CHECK_EVERY = 10
-# On each block's residual, in units of a typical node's power: 1 W where that is 10 kW.
-TOLERANCE = 1e-4
 SURPLUS = 4e-4  # of total demand
-# A limit whose price is this many times the day's typical one cannot be kept.
-HOPELESS_PRICE = 1e4
 
 
 def _worth_testing(iteration: int) -> float:
@@ -75,7 +69,7 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
         near = norm < min(_worth_testing(iteration), refused / 2)
         if near or iteration >= next_check:
             next_check = iteration + CHECK_EVERY
-            broken = yield from _check_limits(blocks, watched, iteration == MOST_ITERATIONS)
+            broken = yield from check_limits(blocks, watched, iteration == MOST_ITERATIONS)
             if broken:
                 watched, accelerator = watched + broken, Accelerator()
                 continue
@@ -93,7 +87,7 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
         sum_opening=Opening.RESIDUALS, summed=np.sum(residual.reshape(-1, steps) ** 2, axis=0)
     )
     worst = np.flatnonzero(unsettled.summed >= unsettled.summed.max() / 100)
-    limits = yield from _announce_excess(blocks, blocks.z)
+    limits = yield from announce_excess(blocks, blocks.z)
     raise unconverged(network.public.day, MOST_ITERATIONS, limits, worst.tolist())
 
 
@@ -104,69 +98,6 @@ def _surplus_term(blocks: Blocks, residual: Floats) -> int:
     demand = np.sum(abs(blocks.own.series["demand_kw"])) / blocks.unit_kw + 0.01 * steps
     slack = SURPLUS * demand - np.sum(abs(residual[0, :steps]))
     return min(math.floor(slack / (TOLERANCE * steps) * LARGEST_TERM), LARGEST_TERM)
-
-
-def _check_limits(
-    blocks: Blocks, watched: tuple[Limit, ...], last: bool
-) -> Steps[tuple[Limit, ...]]:
-    """The limits that are broken and not yet watched, whose blocks start here."""
-    network, node = blocks.network, blocks.own.node.id
-    if not network.view.limits:
-        return ()
-    totals = network.maps(watched)[1]
-    opened: Slice = yield Combine(totals, blocks.z[:1, : totals.width])
-    mine = {
-        limit: row / network.view.largest(limit)
-        for limit, row in zip(totals.limits(node), opened.rows, strict=True)
-    }
-    states: dict[str, str] = {
-        limit.name: "broken"
-        for limit, row in mine.items()
-        if blocks.rooms[limit].excess_kw(*blocks.in_kw(row)).max() > TOLERANCE * blocks.unit_kw
-    }
-    if network.public.market.value_of_lost_load_per_mwh is None:
-        for limit, multipliers in zip(blocks.watched, blocks.point[1, 1:], strict=True):
-            if (
-                abs(multipliers).max() > HOPELESS_PRICE
-                or blocks.rooms[limit].unavoidable_kw.max() > 0
-            ):
-                states[limit.name] = "hopeless"
-    told: Mapping[str, Mapping[str, str]] = yield Announce(Opening.LIMIT_STATES, states)
-    if any("hopeless" in said.values() for said in told.values()):
-        raise infeasible(network.public.day, (yield from _announce_excess(blocks, blocks.z)))
-    broken = [k for owner, said in told.items() for k in network.owned[owner] if k.name in said]
-    joining = () if last else _outermost(network, sorted(broken))
-    for limit in joining:
-        if limit in mine:
-            blocks.watch(limit, mine[limit])
-    return joining
-
-
-def _outermost(network: Network, broken: list[Limit]) -> tuple[Limit, ...]:
-    """Leave out a voltage with a broken one below it: mending that one mostly mends both."""
-    end = network.view.grid.subtree_end
-    voltages = [limit.bus for limit in broken if limit.kind == "voltage"]
-    inner = {bus for bus, after in pairwise(voltages) if after < end[bus]}
-    return tuple(k for k in broken if k.kind == "line" or k.bus not in inner)
-
-
-def _announce_excess(blocks: Blocks, rows: Floats) -> Steps[tuple[Relaxation, ...]]:
-    """Each owner says when, and by how much, `rows` break its watched limits."""
-    mine: dict[str, Any] = {}
-    for limit, row in zip(blocks.watched, rows[1:], strict=True):
-        excess = blocks.rooms[limit].excess_kw(*blocks.in_kw(row))
-        steps = np.flatnonzero(excess > 10 * TOLERANCE * blocks.unit_kw)
-        if len(steps):
-            mine[limit.name] = [steps.tolist(), excess[steps].tolist()]
-    told = yield Announce(Opening.LIMIT_STATES, mine)
-    owned = blocks.network.owned
-    found = {
-        k: said[k.name] for owner, said in told.items() for k in owned[owner] if k.name in said
-    }
-    return tuple(
-        Relaxation(k.name, k.kind, tuple(map(int, found[k][0])), tuple(map(float, found[k][1])))
-        for k in sorted(found)
-    )
 
 
 def _finish(
@@ -187,7 +118,7 @@ def _finish(
     told = yield Announce(Opening.RESERVE_PRICE, root and (per_kw * totals.sigma_kw).tolist())
     relaxed: tuple[Relaxation, ...] = ()
     if watched and public.market.value_of_lost_load_per_mwh is not None:
-        relaxed = yield from _announce_excess(blocks, blocks.x)
+        relaxed = yield from announce_excess(blocks, blocks.x)
     summary = Summary(
         len(history),
         np.array(told[public.market.substation], dtype=float),

@@ -20,6 +20,9 @@ from lemd.market.timeline import Floats
 if TYPE_CHECKING:
     from lemd.clearing.local import LocalProblem
 
+# On each block's residual, in units of a typical node's power: 1 W where that is 10 kW.
+TOLERANCE = 1e-4
+
 
 class Blocks:
     """A row for each block: p for every step, then y, in units of `totals.power_kw`.
@@ -78,7 +81,7 @@ class Blocks:
         return row[:steps] * self.unit_kw, reserve * self.unit_kw
 
     def step(self) -> Floats:
-        """The X-update (4a), x = prox(2z - ξ). Returns the residual x - z."""
+        """The X-update (5a), x = prox(2z - ξ). Returns the residual x - z."""
         z = self.z
         target = 2 * z - self.point[0]
         self.x = np.array(

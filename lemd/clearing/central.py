@@ -1,4 +1,4 @@
-"""The central solver: the whole market (3) as one cone program, with all data in one place."""
+"""The central solver: the whole market (4) as one cone program, with all data in one place."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ def _build(
     rooms: Mapping[Limit, Room],
     lost_load_per_mwh: float | None,
 ) -> _Program:
-    """Balance (3b, 3e, 3p), voltages (3g) and limits (3i-3k), on variables for each bus.
+    """Balance (4b, 4e, 4p), voltages (4g) and limits (4i-4k), on variables for each bus.
 
     The tree's equations are sparse, so the program grows linearly with the grid.
     """

@@ -1,4 +1,4 @@
-"""A node's local step (4a): its own costs plus a quadratic pull toward a target.
+"""A node's local step (5a): its own costs plus a quadratic pull toward a target.
 
 CVXPY compiles the node's model once. After that only the linear term changes, so the solver's
 data is updated in place: OSQP for a QP and Clarabel for cones. ECOS goes through CVXPY, when it

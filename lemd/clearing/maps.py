@@ -77,7 +77,7 @@ class Network:
 
 
 class Projection(LinearMap):
-    """The Z-update (4b): the multipliers w for which z = ξ - w/ρ is balanced and consistent.
+    """The Z-update (5b): the multipliers w for which z = ξ - w/ρ is balanced and consistent.
 
     A member gives ξ of its own block and of each watched limit that it owns, and gets their w.
     """

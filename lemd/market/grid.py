@@ -160,7 +160,7 @@ class Grid:
         return totals
 
     def power_flow(self, injection_kw: Floats, reactive_kvar: Floats) -> PowerFlow:
-        """LinDistFlow (3e-3g): P = -A·p, Q = A·q and u = u₀ - 2·Aᵀ(r·P + x·Q).
+        """LinDistFlow (4e-4g): P = -A·p, Q = A·q and u = u₀ - 2·Aᵀ(r·P + x·Q).
 
         Both arguments have a row for each bus; reactive power is positive when drawn.
         """

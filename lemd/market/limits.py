@@ -85,13 +85,13 @@ def market_limits(market: Market) -> tuple[Limit, ...]:
 
 
 def line_room(limit_kva: float, flow_kvar: Floats) -> tuple[Floats, Floats]:
-    """Centre and width from the dodecagon (3k): cos θ·|P| + sin θ·|Q| ≤ cos 15°·limit."""
+    """Centre and width from the dodecagon (4k): cos θ·|P| + sin θ·|Q| ≤ cos 15°·limit."""
     sides = _APOTHEM * limit_kva - np.outer(np.sin(_ANGLES), abs(flow_kvar))
     return np.zeros(len(flow_kvar)), np.min(sides / np.cos(_ANGLES)[:, None], axis=0)
 
 
 def voltage_room(market: Market, resistance: float, drop: Floats) -> tuple[Floats, Floats]:
-    """Centre and width from the band (3i, 3j) on u = u₀ + 2(R·p - X·q), where `drop` is X·q."""
+    """Centre and width from the band (4i, 4j) on u = u₀ + 2(R·p - X·q), where `drop` is X·q."""
     grid = market.grid
     low, high = grid.voltage_min_pu**2, grid.voltage_max_pu**2
     centre = ((low + high) / 2 - grid.substation_voltage_pu**2 + 2 * drop) / (2 * resistance)

@@ -27,7 +27,7 @@ class Island:
     outflows: tuple[str, ...]
 
     def unexplained(self, injections: Mapping[str, Row], flows: Mapping[str, Row]) -> Row:
-        """What the silent nodes injected together (7): P_out - P_in, less all that is metered."""
+        """What the silent nodes injected together (8): P_out - P_in, less all that is metered."""
         known: list[Any] = [injections[node] for node in self.reporting]
         known += [flows[self.inflow]] if self.inflow else []
         total: Row = known[0] * 0

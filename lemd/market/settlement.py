@@ -20,7 +20,7 @@ def uncertainty_share(sigma_kw: Floats, sum_sigma_kw: Floats, substation: bool) 
 
 
 def participation(reserve_kw: Floats, sum_reserve_kw: Floats, substation: bool) -> Floats:
-    """α = y/Σy, so that Σα = 1 (3p) exactly. Where no reserve is held, the substation answers."""
+    """α = y/Σy, so that Σα = 1 (4p) exactly. Where no reserve is held, the substation answers."""
     return uncertainty_share(np.maximum(reserve_kw, 0), sum_reserve_kw, substation)
 
 
@@ -31,7 +31,7 @@ def award(
     reserve_price: Floats,
     share: Floats,
 ) -> Award:
-    """The payoff (5): B = Σ λ·p·Δt + Σ π·(α - σ/Σσ)."""
+    """The payoff (6): B = Σ λ·p·Δt + Σ π·(α - σ/Σσ)."""
     energy = float(price_per_mwh @ schedule.injection_kw) * public.money_per_unit
     reserve = float(reserve_price @ (schedule.participation - share))
     return Award(schedule, price_per_mwh, energy, reserve)
@@ -91,7 +91,7 @@ def settle(
     readings: Mapping[str, Reading],
     signal_kw: Floats,
 ) -> dict[str, Bill]:
-    """Every node's final balance (6), F = B + I. The substation takes -ΣI."""
+    """Every node's final balance (7), F = B + I. The substation takes -ΣI."""
     substation = public.market.substation
     root, root_kw = awards[substation].schedule, readings[substation].injection_kw
     state = regulation(signal_kw, root_kw, root.injection_kw, root.participation)

@@ -83,6 +83,7 @@ class Jobs:
                 }
                 outcome = await book(session, public, self.identity, start.attempt, cleared)
             _log_openings(session, start.job)
+            log.info("cost of clearing", day=str(day), **self.usage)
             private = {**outcome.private, "levels": dict(own.levels), "notes": notes}
             return Entry(
                 start.attempt, False, public_data(public), replace(outcome, private=private)

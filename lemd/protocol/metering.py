@@ -31,7 +31,7 @@ async def share_readings(
     recovery: Recovery,
     reading: Reading | None,
 ) -> Metered:
-    """Equation (7), island by island. A flow is shared only if an island needs it."""
+    """Equation (8), island by island. A flow is shared only if an island needs it."""
     steps, me = public.day.steps, session.me
     silent = {node for island in recovery.islands for node in island.silent}
     gauges = {node for island in recovery.islands for node in (island.inflow, *island.outflows)}

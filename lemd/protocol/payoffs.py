@@ -41,7 +41,7 @@ _PRODUCT_BITS = 72
 async def book(
     session: Session, public: MarketDay, identity: Identity, attempt: str, cleared: Cleared
 ) -> Outcome:
-    """The payoff (5) on shares. Holders keep shares of each balance, and its owner commits."""
+    """The payoff (6) on shares. Holders keep shares of each balance, and its owner commits."""
     steps, units = public.day.steps, Units(cleared.power_kw, len(public.market.nodes))
     mine = units.schedule(cleared.schedule)
     mine += fixed_point.whole(cleared.uncertainty_share, ALPHA_BITS, 1)

@@ -14,9 +14,9 @@ from lemd.formats.schema import FORMAT
 from lemd.market.public import MarketDay, Payoffs
 from lemd.market.result import DayResult
 from lemd.report.balance import energy_balance
-from lemd.report.day import _balance
+from lemd.report.day import balance_chart
 from lemd.report.page import clock, write_page
-from lemd.report.tables import _text, _write
+from lemd.report.tables import text_cell, write_csv
 
 ORIGINS: dict[Payoffs, str] = {"duals": "Duals", "secure": "Sec-Bal"}
 # A chart draws at most about so many points, however many nodes and iterations there are.
@@ -115,16 +115,16 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
         "failures": comparison.failures,
     }
     replace_file(folder / "comparison.json", json_text(data))
-    _write(
+    write_csv(
         folder / "table1.csv",
         ["solver", *next(iter(performance.values()), ())],
         ([name, *row.values()] for name, row in performance.items()),
     )
-    _write(
+    write_csv(
         folder / "table2.csv",
         ["solver", "prices", "node", "energy_payoff"],
         (
-            [name, origin, _text(node), money]
+            [name, origin, text_cell(node), money]
             for name, origin, payoffs in comparison.payoffs
             for node, money in zip(comparison.nodes, payoffs, strict=True)
         ),
@@ -138,7 +138,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
             if any(map(any, run.result.traces.values()))
         ],
         "balances": [
-            {"solver": name, **_balance(energy_balance(run.result))}
+            {"solver": name, **balance_chart(energy_balance(run.result))}
             for name, run in comparison.runs.items()
         ],
     }

@@ -31,7 +31,7 @@ def write_day(result: DayResult, folder: Path) -> None:
         "clock": clock(public.day),
         "currency": public.market.currency,
         "feeder": feeder_data(result, state),
-        "balance": _balance(balance),
+        "balance": balance_chart(balance),
         "prices": {name: series(getattr(public.prices, name)) for name in ("spot", "buy", "sell")},
         "reserve": series(result.summary.reserve_price, 4),
         "nodes": _nodes(result),
@@ -65,7 +65,7 @@ def _residuals(result: DayResult) -> list[float | None]:
     return [float(f"{r:.3g}") if 0 < r < np.inf else None for r in result.summary.residuals]
 
 
-def _balance(balance: Balance) -> dict[str, Any]:
+def balance_chart(balance: Balance) -> dict[str, Any]:
     parts = [
         ("Demand", "#a9b4bf", -balance.demand_kw),
         ("Generation", "#f2c14e", balance.generation_kw),

@@ -20,13 +20,13 @@ _MONEY = ("energy_payoff", "reserve_payoff", "imbalance", "final_balance")
 _DIGITS = 6
 
 
-def _text(value: str) -> str:
+def text_cell(value: str) -> str:
     """A user's text, with an apostrophe in front where a spreadsheet would see a formula."""
     risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(tuple("\t\r\n'"))
     return f"'{value}" if risky else value
 
 
-def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerow(header)
         # Text is always quoted, so a semicolon in a name starts no cell where it is the separator.
@@ -51,9 +51,9 @@ def write_schedules(result: DayResult, path: Path) -> None:
                 else [""] * len(stamps)
                 for column in columns
             ]
-            yield from zip(stamps, [_text(name)] * len(stamps), *cells, strict=True)
+            yield from zip(stamps, [text_cell(name)] * len(stamps), *cells, strict=True)
 
-    _write(path, ["time", "node", *columns], rows())
+    write_csv(path, ["time", "node", *columns], rows())
 
 
 def write_balances(result: DayResult, saved: Savings, path: Path) -> None:
@@ -65,8 +65,8 @@ def write_balances(result: DayResult, saved: Savings, path: Path) -> None:
         money = [*(getattr(bill, field) for field in _MONEY), node.award.schedule.cost]
         rows.append(
             [
-                _text(name),
-                _text(listed.bus),
+                text_cell(name),
+                text_cell(listed.bus),
                 listed.role,
                 *(round(float(amount), _DIGITS) + 0.0 for amount in money),
                 round(float(saved.nodes[name].saving), _DIGITS) + 0.0 if compared else "",
@@ -75,4 +75,4 @@ def write_balances(result: DayResult, saved: Savings, path: Path) -> None:
             ]
         )
     header = ["node", "bus", "role", *_MONEY, "asset_cost", "saving", "recovered", "verified"]
-    _write(path, header, rows)
+    write_csv(path, header, rows)

@@ -115,12 +115,12 @@ class Mesh:
     def _new_link(self) -> Link:
         return Link(self._opened, self._framed, self._closed)
 
-    def _complain(self, reason: str, **who: str) -> None:
-        """Log a dropped connection, but let no flood of them fill the disk."""
+    def complain(self, reason: str, **who: str) -> None:
+        """Log a dropped connection or message, but let no flood of them fill the disk."""
         self.dropped += 1
         self._complaints += 1
         if self._complaints <= 20:
-            log.warning("connection dropped", reason=reason, **who)
+            log.warning("dropped", reason=reason, **who)
 
     async def _accept(self, listener: socket.socket) -> None:
         loop = asyncio.get_running_loop()
@@ -136,7 +136,7 @@ class Mesh:
                 oldest = next(iter(self._handshakes))
                 del self._handshakes[oldest]
                 oldest.cancel()
-                self._complain("too many handshakes at once")
+                self.complain("too many handshakes at once")
             task = self._spawn(self._shake(connection, f"{address[0]}:{address[1]}"))
             self._handshakes[task] = None
             task.add_done_callback(lambda done: self._handshakes.pop(done, None))
@@ -153,7 +153,7 @@ class Mesh:
             )
         except OSError as error:
             connection.close()
-            self._complain(_reason(error), address=address)
+            self.complain(_reason(error), address=address)
 
     async def _dial(self, peer: str, host: str, port: int) -> None:
         loop, pause = asyncio.get_running_loop(), 0.05
@@ -187,7 +187,7 @@ class Mesh:
     def _blame(self, peer: str, obstacle: str) -> None:
         if self.obstacles.get(peer) != obstacle:
             self.obstacles[peer] = obstacle
-            self._complain(obstacle, peer=peer)
+            self.complain(obstacle, peer=peer)
 
     def _opened(self, link: Link) -> None:
         self._open.add(link)
@@ -229,7 +229,7 @@ class Mesh:
         if link.fault and link.peer:
             self._blame(link.peer, link.fault)
         elif link.fault:
-            self._complain(link.fault)
+            self.complain(link.fault)
         if link.peer and self.links.get(link.peer) is link:
             del self.links[link.peer]
             if not self._stopping:
@@ -241,7 +241,7 @@ class Mesh:
         while True:
             await asyncio.sleep(self._silence / _TICKS)
             if self._complaints > 20:
-                log.warning("more connections dropped", count=self._complaints - 20)
+                log.warning("dropped still more", count=self._complaints - 20)
             self._complaints = 0
             for link in list(self._open):
                 link.quiet_ticks += 1

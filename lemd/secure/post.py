@@ -128,9 +128,8 @@ class Post:
                 self.mesh.send(receiver, Frame.CONTROL, payload)
             return
         if certificate is None or not certificate.verifies(_DOMAIN + text, signature):
-            # A relay cannot know whose certificate this node lacks, so it is not to blame.
-            if sender == peer or peer not in self.mesh.topology.holders:
-                self.mesh.reject(peer, "it sent a message that its claimed sender did not sign")
+            # The link stays: a relay may have passed this on in good faith.
+            self.mesh.complain("it sent a message that its claimed sender did not sign", peer=peer)
             return
         last_boot, last_count = self._latest.get(sender, ("", 0))
         if boot != last_boot or count > last_count:

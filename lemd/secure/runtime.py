@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,13 +24,16 @@ from lemd.errors import PeerError
 from lemd.secure.channel import Channel
 from lemd.secure.field import ELEMENT_BYTES, ORDER, Vector, check_size, recombine, split
 
-# With this set, importing MPyC leaves sys.argv, logging and the event loop alone.
-_before = os.environ.get("READTHEDOCS")
+# With this variable set, importing MPyC leaves sys.argv and the event loop alone; and while the
+# root logger has a handler, MPyC's logging calls do not give it one for good.
+_before, _handler = os.environ.get("READTHEDOCS"), logging.NullHandler()
 os.environ["READTHEDOCS"] = "True"
+logging.root.addHandler(_handler)
 try:
     from mpyc import asyncoro, finfields, sectypes
     from mpyc import runtime as stock
 finally:
+    logging.root.removeHandler(_handler)
     del os.environ["READTHEDOCS"]
     os.environ.update({} if _before is None else {"READTHEDOCS": _before})
 

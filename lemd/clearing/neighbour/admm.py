@@ -1,4 +1,4 @@
-"""One party's side of the paper's scaled Consensus ADMM (4)."""
+"""One party's side of the paper's scaled Consensus ADMM (5)."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ def _unit(layout: Layout, copy: Coupling) -> float:
 
 
 class Copies:
-    """X, Z and U of (4): a row for each of a party's copies, in units of a typical power."""
+    """X, Z and U of (5): a row for each of a party's copies, in units of a typical power."""
 
     def __init__(
         self,
@@ -92,13 +92,13 @@ class Copies:
         self.problem = BusProblem(public, layout, own, totals, rooms, self.penalty.ravel())
 
     def update_x(self) -> Floats:
-        """(4a). Returns this party's terms of the averages, so that the shared step only adds."""
+        """(5a). Returns this party's terms of the averages, so that the shared step only adds."""
         self.target = self.z - self.u
         self.x = self.problem.solve(self.target)
         return np.asarray((self.x + self.u) / self.holders)
 
     def update_u(self, averages: Floats) -> None:
-        """(4c)."""
+        """(5c)."""
         self.moved, self.z = averages - self.z, averages
         self.u = self.u + self.x - self.z
 

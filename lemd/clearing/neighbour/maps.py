@@ -12,7 +12,7 @@ from lemd.market.openings import Opening
 
 
 class Averages(LinearMap):
-    """The Z-update (4b). Each party gives its copies, already divided by their number."""
+    """The Z-update (5b). Each party gives its copies, already divided by their number."""
 
     opening = Opening.NEIGHBOUR_AVERAGES
 

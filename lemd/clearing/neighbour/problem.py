@@ -1,4 +1,4 @@
-"""One party's local problem (4a): its assets, and LinDistFlow at the buses that it acts for.
+"""One party's local problem (5a): its assets, and LinDistFlow at the buses that it acts for.
 
 A limit enters the compiled problem when a solution first breaks it, and the step is then solved
 again. That gives the same solution as with every limit in it, in a fraction of the time.
@@ -37,7 +37,7 @@ def voltage_unit(layout: Layout) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Duals:
-    """The duals of a party's balances of power (3e) and of reserve, per MWh."""
+    """The duals of a party's balances of power (4e) and of reserve, per MWh."""
 
     power_per_mwh: Floats
     reserve_per_mwh: Floats
@@ -84,7 +84,7 @@ class BusProblem:
         )
 
     def _balance(self, own: NodeDay, totals: Totals) -> dict[str, Expression]:
-        """(3b), (3e), (3f) and (3p): a party's link carries its own part and its children's."""
+        """(4b), (4e), (4f) and (4p): a party's link carries its own part and its children's."""
         node, model = self._node, self.model
         mine = {
             "power": own.forecast_kw + (model.dispatch_kw if model else 0),
@@ -105,7 +105,7 @@ class BusProblem:
         }
 
     def _network(self) -> dict[Limit, Floats]:
-        """Voltages (3g). Returns each limit's quantities as weights on the party's copies."""
+        """Voltages (4g). Returns each limit's quantities as weights on the party's copies."""
         layout, node, view = self._layout, self._node, self._layout.view
         buses, parent, zero = layout.buses[node], view.grid.parent, np.zeros(len(self._pick))
         flows = {bus: np.array([zero] * len(FLOWS)) for bus in buses}
@@ -169,7 +169,7 @@ class BusProblem:
         self._constraints += [scale * side <= scale * width for side in sides]
 
     def _line_limit(self, limit: Limit, room: Room, flows: Floats) -> None:
-        """The dodecagon (3k): cos θ·(|P| + z·std) + sin θ·|Q| ≤ cos 15°·limit."""
+        """The dodecagon (4k): cos θ·(|P| + z·std) + sin θ·|Q| ≤ cos 15°·limit."""
         limit_kva = self._layout.view.grid.limit_kva[limit.bus]
         assert limit_kva is not None
         power, reactive = flows[0] @ self._rows, flows[1] @ self._rows
@@ -183,7 +183,7 @@ class BusProblem:
         self._within(sides, np.cos(_ANGLES[0]) * limit_kva)
 
     def _voltage_limit(self, limit: Limit, room: Room, voltages: Floats) -> None:
-        """The band (3i, 3j): u ± z·std stays between its ends."""
+        """The band (4i, 4j): u ± z·std stays between its ends."""
         view, unit = self._layout.view, self._voltage_unit
         low, high = view.grid.voltage_min_pu**2, view.grid.voltage_max_pu**2
         centre = (low + high) / 2 - view.grid.substation_voltage_pu**2

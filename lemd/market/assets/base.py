@@ -115,7 +115,7 @@ class Asset(BaseModel):
 def dispatch_cost(
     linear_per_mwh: float, quadratic_per_mw2h: float, power_kw: Expression, reserve_kw: Expression
 ) -> Expression:
-    """The expected cost (3a) of an output g - αΔ: c_l·g + c_q·(g² + y²)."""
+    """The expected cost (4a) of an output g - αΔ: c_l·g + c_q·(g² + y²)."""
     import cvxpy as cp
 
     cost = linear_per_mwh * cp.sum(power_kw)
@@ -127,7 +127,7 @@ def dispatch_cost(
 def power_limits(
     day: AssetDay, power_kw: Expression, reserve_kw: Expression, low_kw: Any, high_kw: Any
 ) -> list[Expression]:
-    """The chance constraints (3l, 3m): g ± z·y stays within the limits, and y ≥ 0."""
+    """The chance constraints (4l, 4m): g ± z·y stays within the limits, and y ≥ 0."""
     margin_kw = day.margins.generation * reserve_kw
     return [reserve_kw >= 0, power_kw + margin_kw <= high_kw, power_kw - margin_kw >= low_kw]
 

@@ -101,7 +101,7 @@ class Battery(Asset):
         return slope * power_kw + self.cost_wear_per_mwh * abs(power_kw)
 
     def model(self, day: AssetDay) -> AssetModel:
-        """The energy balance (3h) and its chance constraints (3n, 3o).
+        """The energy balance (4h) and its chance constraints (4n, 4o).
 
         Planned energy ± z·w stays in the band, where w_t ≥ ‖(w_{t-1}, Δt·y_t/η_d)‖. A reserve that
         swings both ways also loses energy on average, which the lower limits allow for.

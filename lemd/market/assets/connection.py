@@ -19,7 +19,7 @@ class Connection(Asset):
         return 0.0
 
     def model(self, day: AssetDay) -> AssetModel:
-        """Tariff switching (3a-3d): l·Φ⁺ - s·Φ⁻ with an inflow l ≥ 0 and an outflow s ≥ 0."""
+        """Tariff switching (4a-4d): l·Φ⁺ - s·Φ⁻ with an inflow l ≥ 0 and an outflow s ≥ 0."""
         import cvxpy as cp
 
         power, inflow, reserve = (cp.Variable(day.day.steps) for _ in range(3))
