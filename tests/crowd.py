@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import psutil
+import uvloop
 from markets import DAY, random_case
 
 from lemd.market.private import Household
@@ -69,7 +70,7 @@ def _host(nodes, folder, public, private, listeners, results):
         results.put((nodes[0], *costs[0], psutil.Process().memory_info().rss))
         await asyncio.sleep(600)
 
-    asyncio.run(serve())
+    uvloop.run(serve())
 
 
 def committee_cost(folder, clients, step_minutes):

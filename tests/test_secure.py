@@ -40,7 +40,8 @@ def test_shares_are_mpycs_shamir_shares(holders, threshold):
     from mpyc import thresha
 
     values, points = [0, 5, ORDER - 7], range(1, holders + 1)
-    ours = list(zip(points, split(Vector.of(values), threshold, points), strict=True))
+    shares = map(Vector.from_bytes, split(Vector.of(values), threshold, points))
+    ours = list(zip(points, shares, strict=True))
 
     def by_mpyc(shares):
         found = thresha.recombine(runtime._FIELD, [(x, share.values()) for x, share in shares])

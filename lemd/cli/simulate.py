@@ -65,6 +65,7 @@ def simulate(
             from lemd.cli.display import Display
             from lemd.formats.folder import example_folder, read_case
             from lemd.market.public import Method
+            from lemd.report.alone import trade_alone
             from lemd.simulation import run
             from lemd.simulation.files import write_result, write_summary
 
@@ -86,6 +87,7 @@ def simulate(
                 public_folder=out / "market",
                 state=state,
                 launcher=launcher,
+                prepare=trade_alone if launcher else lambda *_: None,
             )
             results = []
             for result in stack.enter_context(closing(running)):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import importlib
 import socket
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -35,13 +34,6 @@ from lemd.secure.mesh import Mesh, Topology
 from lemd.secure.post import Post
 
 log = structlog.get_logger()
-
-
-def preload(*, solver: bool, holder: bool) -> None:
-    """Import what sessions need before linking up: a slow import would look like a frozen node."""
-    modules = ["lemd.clearing.local", "osqp"] * solver + ["lemd.secure.runtime"] * holder
-    for name in modules:
-        importlib.import_module(name)
 
 
 class Daemon:

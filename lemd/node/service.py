@@ -15,6 +15,7 @@ from datetime import date
 from pathlib import Path
 
 import structlog
+import uvloop
 
 from lemd.errors import InputError, LemdError
 from lemd.formats.folder import market_path
@@ -22,8 +23,9 @@ from lemd.formats.market_file import read_market, split_address
 from lemd.formats.node_file import read_node
 from lemd.market.public import Market, Method
 from lemd.node.clock import Clock
-from lemd.node.daemon import Daemon, preload
+from lemd.node.daemon import Daemon
 from lemd.node.home import Home
+from lemd.node.preload import load_mpyc, load_solvers
 from lemd.node.routine import Routine
 from lemd.node.store import Store, StoreError
 from lemd.protocol.messages import Job
@@ -99,10 +101,13 @@ def run_node(settings: Settings) -> None:
         place = "{}:{}".format(*stack.enter_context(monitor).getsockname()) if monitor else None
         _note(store, process=os.getpid(), monitor=place)
         stack.callback(_note, store, process=None, monitor=None)
-        preload(solver=bool(own.assets), holder=holds)
+        if market.by_id[own.id].flexible:
+            load_solvers()
+        if holds:
+            load_mpyc()
         gc.freeze()  # the libraries stay for good, so no collection needs to look at them again
         log.info("started", node=own.id, market=market.name, monitor=place)
-        asyncio.run(_serve(daemon, settings, listener, addresses, monitor))
+        uvloop.run(_serve(daemon, settings, listener, addresses, monitor))
 
 
 def _note(store: Store, **facts: object) -> None:

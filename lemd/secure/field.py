@@ -6,6 +6,7 @@ is a single GMP call. Parties and points are as in MPyC: holder i has the value 
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -31,6 +32,13 @@ def _repeated(value: int, size: int) -> Any:
 def _cover(bits: int) -> int:
     """A multiple of the order above every number of `bits` bits, to keep differences positive."""
     return ORDER << max(0, -(-(bits - 252) // 32) * 32)
+
+
+def _random_bytes(size: int) -> bytes:
+    """`size` elements of 252 random bits."""
+    elements = np.frombuffer(bytearray(os.urandom(size * ELEMENT_BYTES)), np.uint8)
+    elements[ELEMENT_BYTES - 1 :: ELEMENT_BYTES] &= 15
+    return elements.tobytes()
 
 
 def signed(value: int) -> int:
@@ -60,10 +68,10 @@ class Vector:
         return cls(mpz.from_bytes(lanes.tobytes(), "little"), size, 256)
 
     @classmethod
-    def random(cls, size: int) -> Vector:
-        """252 bits from the OS in each lane, which is within 2**-127 of uniform."""
-        lanes = cls.from_bytes(os.urandom(size * ELEMENT_BYTES))._lanes
-        return cls(lanes & _repeated(2**252 - 1, size), size, 252)
+    def random(cls, size: int, bits: int = 252) -> Vector:
+        """Bits from the OS in each lane. With 252 of them, that is within 2**-127 of uniform."""
+        lanes = cls.from_bytes(_random_bytes(size))._lanes
+        return cls(lanes & _repeated(2**bits - 1, size), size, bits)
 
     def _fold(self) -> Vector:
         """Use 2**252 ≡ -excess to take some 127 bits off each lane."""
@@ -125,36 +133,24 @@ def check_size(node: str, data: bytes, size: int) -> None:
         raise PeerError(f"node {node} sent shares of the wrong size", node)
 
 
-def split(secret: Vector, threshold: int, points: Iterable[int]) -> list[Vector]:
-    """Shamir shares at `points`: any `threshold` of them say nothing, and one more says all."""
-    coefficients = [Vector.random(secret.size) for _ in range(threshold)] + [secret]
-    shares = []
-    for point in points:
-        if threshold * point.bit_length() < 250:
-            # Horner's rule cannot overflow here, so it runs on the bare integers.
-            lanes = mpz(0)
-            for coefficient in coefficients[:-1]:
-                lanes = (lanes + coefficient._lanes) * point
-            bits = 253 + threshold * point.bit_length()
-            shares.append(Vector(lanes, secret.size, bits) + secret)
-        else:
-            share = coefficients[0]
-            for coefficient in coefficients[1:]:
-                share = share * point + coefficient
-            shares.append(share)
-    return shares
+def split(secret: Vector, threshold: int, points: Sequence[int]) -> list[bytes]:
+    """Shamir shares at `points`: any `threshold` of them say nothing, and one more says all.
+
+    The first `threshold` shares are random, which with the secret fixes the polynomial.
+    """
+    free = [_random_bytes(secret.size) for _ in range(threshold)]
+    known, places = [secret, *map(Vector.from_bytes, free)], (0, *points[:threshold])
+    return free + [recombine(places, known, at).to_bytes() for at in points[threshold:]]
 
 
-@lru_cache(maxsize=256)
-def lagrange(points: tuple[int, ...]) -> tuple[int, ...]:
-    """The weights that give a polynomial's value at zero from its values at `points`."""
+@lru_cache(maxsize=1024)
+def lagrange(points: tuple[int, ...], at: int = 0) -> tuple[int, ...]:
+    """The weights that give a polynomial's value `at` a point from its values at `points`."""
     weights = []
     for point in points:
-        above = below = 1
-        for other in points:
-            if other != point:
-                above, below = above * other, below * (other - point)
-        weights.append(above * int(gmpy2.invert(below, ORDER)) % ORDER)
+        above = math.prod(other - at for other in points if other != point)
+        below = math.prod(other - point for other in points if other != point)
+        weights.append(signed(above * int(gmpy2.invert(below, ORDER))))
     return tuple(weights)
 
 
@@ -167,6 +163,13 @@ def total(vectors: Iterable[Vector]) -> Vector:
     return Vector(lanes, first.size, bits + len(others).bit_length())
 
 
-def recombine(points: Sequence[int], shares: Sequence[Vector]) -> Vector:
-    weights = lagrange(tuple(points))
-    return total(share * weight for share, weight in zip(shares, weights, strict=True))
+def recombine(points: Sequence[int], shares: Sequence[Vector], at: int = 0) -> Vector:
+    weights = lagrange(tuple(points), at)
+    if len(shares) > 16:
+        return total(share * weight for share, weight in zip(shares, weights, strict=True))
+    # Sixteen products of 256 and 252 bits fit in a lane, so these run on the bare integers.
+    sums = [mpz(0), mpz(0)]
+    for share, weight in zip(shares, weights, strict=True):
+        sums[weight < 0] += share._within(256)._lanes * abs(weight)
+    bits = 256 + sum(map(abs, weights)).bit_length()
+    return Vector(sums[0], shares[0].size, bits) - Vector(sums[1], shares[0].size, bits)

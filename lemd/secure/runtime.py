@@ -22,7 +22,7 @@ import numpy as np
 
 from lemd.errors import PeerError
 from lemd.secure.channel import Channel
-from lemd.secure.field import ELEMENT_BYTES, ORDER, Vector, check_size, recombine, split
+from lemd.secure.field import ELEMENT_BYTES, ORDER, Vector, check_size, recombine, split, total
 
 # With this variable set, importing MPyC leaves sys.argv and the event loop alone; and while the
 # root logger has a handler, MPyC's logging calls do not give it one for good.
@@ -124,17 +124,33 @@ class _Runtime(stock.Runtime):  # type: ignore[misc]
     async def _reshare(self, x: Any):  # type: ignore[no-untyped-def]
         """MPyC's degree reduction (GRR98), on whole vectors at once."""
         await self.returnType(asyncio.Future)
-        tag, count = self._program_counter[0], len(self.parties)
-        dealers = [(tag + step) % count for step in range(2 * self.threshold + 1)]
+        dealers = self._dealers(2 * self.threshold + 1)
+        shares = await self._deal(dealers, lambda: Vector.of(x.value.ravel().tolist()), x.size)
+        return _array(recombine([n + 1 for n in dealers], shares).values()).reshape(x.shape)
+
+    @asyncoro.mpc_coro  # type: ignore[untyped-decorator]
+    async def _np_randoms(self, _: Any, n: int, bound: int | None = None):  # type: ignore[no-untyped-def]
+        """MPyC's sum of t + 1 parties' random numbers, on whole vectors at once."""
+        await self.returnType(asyncio.Future)
+        dealers = self._dealers(self.threshold + 1)
+        bits = 252 if bound is None else (bound // len(dealers)).bit_length() - 1
+        return _array(total(await self._deal(dealers, lambda: Vector.random(n, bits), n)).values())
+
+    def _dealers(self, count: int) -> list[int]:
+        return [(self._program_counter[0] + step) % len(self.parties) for step in range(count)]
+
+    async def _deal(
+        self, dealers: list[int], secret: Callable[[], Vector], size: int
+    ) -> list[Vector]:
         if self.pid in dealers:
-            shares = split(Vector.of(x.value.ravel().tolist()), self.threshold, range(1, count + 1))
+            shares = split(secret(), self.threshold, range(1, len(self.parties) + 1))
             for peer, share in enumerate(shares):
-                self._send_message(peer, share.to_bytes())
-        parts = await self.channel.collect([self.parties[dealer] for dealer in dealers], tag)
+                self._send_message(peer, share)
+        names = [self.parties[dealer] for dealer in dealers]
+        parts = await self.channel.collect(names, self._program_counter[0])
         for node, part in parts.items():
-            check_size(node, part, x.size)
-        vectors = [Vector.from_bytes(part) for part in parts.values()]
-        return _array(recombine([n + 1 for n in dealers], vectors).values()).reshape(x.shape)
+            check_size(node, part, size)
+        return [Vector.from_bytes(part) for part in parts.values()]
 
     @asyncoro.mpc_coro  # type: ignore[untyped-decorator]
     async def np_is_zero_public(self, a: Any):  # type: ignore[no-untyped-def]

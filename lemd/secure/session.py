@@ -90,7 +90,7 @@ class Session:
         if values:
             shares = split(Vector.of(values), self.threshold, [self.point[node] for node in crew])
             for node, share in zip(crew, shares, strict=True):
-                self.channel.send(node, tag, share.to_bytes())
+                self.channel.send(node, tag, share)
         if self.me not in crew:
             return {}
         expected = {node: size for node in self.members if (size := sizes(node))}

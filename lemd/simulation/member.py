@@ -11,6 +11,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+import uvloop
+
 from lemd.clearing.exchange import Progress
 from lemd.errors import LemdError
 from lemd.formats.node_file import read_node
@@ -52,7 +54,7 @@ def run_member(
         say(iteration=progress.iteration, residual=progress.residual)
 
     try:
-        asyncio.run(serve())
+        uvloop.run(serve())
     except LemdError as error:
         say(error=str(error), status=error.exit_status)
     except Exception as error:

@@ -18,9 +18,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from lemd.formats.folder import read_prices
 from lemd.formats.market_file import read_market
 from lemd.market.ownership import private_owners
-from lemd.node.daemon import preload
+from lemd.node.preload import load_mpyc, load_solvers
 from lemd.simulation.member import run_member
 
 
@@ -30,7 +31,8 @@ def _say(data: bytes) -> None:
 
 
 def main() -> None:
-    preload(solver=True, holder=True)
+    load_solvers()
+    load_mpyc()
     orders = sys.stdin.buffer.raw  # type: ignore[union-attr]
     first = orders.readline()
     if first:
@@ -52,7 +54,9 @@ def _fork_all(setup: dict[str, Any], children: dict[int, tuple[str, socket.socke
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     market = read_market(Path(setup["public"]) / "market.toml")
-    private_owners(market, market.ids)  # public and cached, so it is worked out only once
+    # Both are public and fill caches, so this is paid for once and not in every node.
+    private_owners(market, market.ids)
+    read_prices(Path(setup["public"]), market, gaps=True)
     listeners = {
         node: socket.create_server(("127.0.0.1", 0), backlog=4096) for node in market.holders
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Generator, Mapping
+from collections.abc import Callable, Collection, Generator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import date, timedelta
@@ -12,7 +12,8 @@ from pathlib import Path
 from lemd.errors import InputError
 from lemd.formats.schema import suggestion
 from lemd.market.case import Case
-from lemd.market.public import Market, Method, Solver
+from lemd.market.private import NodeDay
+from lemd.market.public import Market, MarketDay, Method, Solver
 from lemd.market.recovery import Recovery
 from lemd.market.result import DayResult, NodeResult
 from lemd.market.settlement import regulation
@@ -57,11 +58,13 @@ def simulate(
     public_folder: Path | None = None,
     state: Path | None = None,
     launcher: Launcher | None = None,
+    prepare: Callable[[MarketDay, Mapping[str, NodeDay]], object] = lambda *_: None,
 ) -> Generator[DayResult]:
     """Each day's result, as it is settled.
 
     A secure run keeps the public files and certificates in `public_folder` and its nodes' state
-    in `state`, if given. A `launcher` that was started early saves some start-up time.
+    in `state`, if given. A `launcher` that was started early saves some start-up time, and so
+    does work that is given to `prepare`, which gets each day's inputs before it clears.
     """
     began, method = time.perf_counter(), method or Method()
     check_silent(case.market, silent)
@@ -83,6 +86,7 @@ def simulate(
         levels: Mapping[str, Mapping[str, float]] = {}
         for each in dates:
             public, nodes = case.public(each, method), case.private(each, levels)
+            prepare(public, nodes)
             watcher(News("clearing"))
             clearing, seconds = engine.clear(public, nodes)
             watcher(News("operating"))
