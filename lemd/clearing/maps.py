@@ -20,7 +20,7 @@ from lemd.market.timeline import Floats
 
 # Penalties ρ, in units of a typical price over a typical node's power. A consumer's is infinite.
 FLEXIBLE_PENALTY = 0.25
-SUBSTATION_PENALTY = 0.05
+SUBSTATION_PENALTY = 0.5  # over the number of flexible nodes, whose sum it trades
 LIMIT_PENALTY = 0.15  # over ‖m‖²
 RESERVE_FACTOR = 10.0  # each penalty on y, against its penalty on p
 
@@ -42,7 +42,9 @@ class Network:
         role = self.public.market.by_id[node].role
         if role == "consumer":
             return 0.0
-        return 1 / (SUBSTATION_PENALTY if role == "substation" else FLEXIBLE_PENALTY)
+        if role == "substation":
+            return max(self.flexible - 1, 1) / SUBSTATION_PENALTY
+        return 1 / FLEXIBLE_PENALTY
 
     @cached_property
     def flexible(self) -> int:
