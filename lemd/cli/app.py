@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 import os
 import sys
 
@@ -40,8 +39,7 @@ def build() -> typer.Typer:
     )
     app.callback()(lambda: None)
     for name in COMMANDS:
-        if importlib.util.find_spec(f"lemd.cli.{name}"):
-            importlib.import_module(f"lemd.cli.{name}").register(app)
+        importlib.import_module(f"lemd.cli.{name}").register(app)
     return app
 
 

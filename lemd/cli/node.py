@@ -53,10 +53,14 @@ def node(
     from lemd.market.public import Method
     from lemd.node.logs import configure_logging
     from lemd.node.service import Settings, run_node
+    from lemd.report.statement import statement_page
 
     if until and not day:
         raise InputError(f"--until {until}: needs the day to run; add --day YYYY-MM-DD")
     configure_logging(log_format, log_level)
     method = Method(chance=chance, payoffs=payoffs, local_solver=local_solver)
     first = options.parse_day(day) if day else None
-    run_node(Settings(node_file, market, state, method, first, until or "settled", listen, metrics))
+    settings = Settings(
+        node_file, market, state, method, first, until or "settled", listen, metrics
+    )
+    run_node(settings, statement_page)

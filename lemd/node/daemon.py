@@ -44,10 +44,10 @@ class Daemon:
         *,
         clock: Clock | None = None,
         deadlines: Deadlines | None = None,
-        pages: bool = True,
+        page: outbox.Page | None = None,
     ) -> None:
         market, self.me = home.market, home.own.id
-        self.home, self.store, self.clock, self._pages = home, store, clock or Clock(), pages
+        self.home, self.store, self.clock, self._page = home, store, clock or Clock(), page
         self.deadlines = deadlines or market.deadlines
         topology = Topology(self.me, market.ids, market.holders)
         # A node outside the committee deals with the committee and the substation alone.
@@ -228,7 +228,5 @@ class Daemon:
                 except LemdError as error:
                     self._fail(job, error)
                     raise
-            outbox.write_statement(
-                self.store.folder, self.me, public, cleared, settled, page=self._pages
-            )
+            outbox.write_statement(self.store.folder, self.me, public, cleared, settled, self._page)
         self.journal.close(day)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,9 @@ from lemd.market.public import MarketDay
 from lemd.market.result import Statement
 from lemd.market.timeline import Day, Profile
 from lemd.node.store import Entry
+
+# Draws a statement as HTML.
+Page = Callable[[Statement], str]
 
 
 def _write(state: Path, day: Day, name: str, text: str) -> None:
@@ -54,7 +57,7 @@ def write_schedule(state: Path, node: str, day: Day, plan: Mapping[str, Any]) ->
 
 
 def write_statement(
-    state: Path, node: str, public: MarketDay, cleared: Entry, settled: Entry, *, page: bool
+    state: Path, node: str, public: MarketDay, cleared: Entry, settled: Entry, page: Page | None
 ) -> None:
     day, record = public.day, settled.record
     if "digests" in record["transcript"]:
@@ -80,8 +83,6 @@ def write_statement(
         "notes": notes,
     }
     if page:
-        from lemd.report.statement import statement_page
-
         statement = Statement(
             public,
             node,
@@ -91,5 +92,5 @@ def write_statement(
             summary_from(cleared.record["summary"]).reserve_price,
             tuple(notes),
         )
-        _write(state, day, "statement.html", statement_page(statement))
+        _write(state, day, "statement.html", page(statement))
     _write(state, day, "statement.json", json_text(data))

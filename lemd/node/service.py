@@ -25,6 +25,7 @@ from lemd.market.public import Market, Method
 from lemd.node.clock import Clock
 from lemd.node.daemon import Daemon
 from lemd.node.home import Home
+from lemd.node.outbox import Page
 from lemd.node.preload import load_mpyc, load_solvers
 from lemd.node.routine import Routine
 from lemd.node.store import Store, StoreError
@@ -83,7 +84,7 @@ def _addresses(market: Market, label: Path) -> dict[str, tuple[str, int]]:
     return {node: split_address(address or "") for node, address in listed.items()}
 
 
-def run_node(settings: Settings) -> None:
+def run_node(settings: Settings, page: Page) -> None:
     market_file = market_path(settings.market_file)
     market = read_market(market_file)
     own = read_node(settings.node_file, market)
@@ -92,7 +93,7 @@ def run_node(settings: Settings) -> None:
     with ExitStack() as stack:
         store = stack.enter_context(Store.open(settings.state, own.id))
         home = Home(market, market_file.parent, own, settings.method)
-        daemon = Daemon(home, store, clock=Clock.from_environment())
+        daemon = Daemon(home, store, clock=Clock.from_environment(), page=page)
         listener = None
         if holds:
             address = settings.listen or market.by_id[own.id].address or ""

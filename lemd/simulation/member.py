@@ -44,7 +44,7 @@ def run_member(
         home = Home(market, Path(setup["public"]), own, Method(**setup["method"]))
         with Store.open(state, node) as store, (state / "log.jsonl").open("a") as log:
             configure_logging("json", "info", log)
-            daemon = Daemon(home, store, deadlines=deadlines, pages=False)
+            daemon = Daemon(home, store, deadlines=deadlines)
             if node == market.substation:
                 daemon.on_progress = tell
             async with daemon.linked(listener, addresses):
