@@ -8,6 +8,16 @@ for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
+# These start many processes, so one worker runs them, one at a time, and the other runs the rest.
+CROWDED = ("daemon_clock", "daemon_faults", "deploy_files", "links", "privacy", "simulate")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        crowded = item.path.stem.removeprefix("test_") in CROWDED
+        item.add_marker(pytest.mark.xdist_group("crowded" if crowded else "alone"))
+
 
 @pytest.fixture(scope="session")
 def shared():

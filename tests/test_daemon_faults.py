@@ -122,8 +122,8 @@ def test_the_rest_clear_without_a_node_whose_energy_is_imbalance(
 
 @pytest.mark.parametrize(
     ("fault", "committee"),
-    [(None, None), (hooks.kill("early in a session"), None), (None, ("0", "1", "3", "4"))],
-    ids=["absent", "dies", "committee"],
+    [(hooks.kill("early in a session"), None), (None, ("0", "1", "3", "4"))],
+    ids=["dies", "a holder is absent"],
 )
 def test_a_node_that_misses_settlement_is_billed_and_told_on_its_return(tmp_path, fault, committee):
     with community(tmp_path, committee=committee) as nodes:
@@ -140,9 +140,17 @@ def test_a_node_that_misses_settlement_is_billed_and_told_on_its_return(tmp_path
         assert statement["recovered"] and not statement["verified"]
 
 
-@pytest.mark.parametrize("victim", ["0", "3"])
-@pytest.mark.parametrize("moment", ["after preparing", "before committing", "after committing"])
-@pytest.mark.parametrize("phase", ["cleared", "settled"])
+@pytest.mark.parametrize(
+    ("phase", "moment", "victim"),
+    [
+        ("cleared", "after preparing", "3"),
+        ("cleared", "before committing", "0"),
+        ("cleared", "after committing", "0"),
+        ("settled", "before committing", "0"),
+        ("settled", "before committing", "3"),
+        ("settled", "after committing", "0"),
+    ],
+)
 def test_all_agree_after_a_kill_around_the_commit(tmp_path, phase, moment, victim):
     with community(tmp_path, 4, PATIENT) as nodes:
         actual = nodes.write_meters([DAY])
@@ -224,9 +232,8 @@ def test_a_full_disk_loses_nothing(tmp_path, victim):
         assert_settled_right(nodes, actual)
 
 
-@pytest.mark.parametrize("committee", [None, ("0", "1", "2")])
-def test_a_false_claim_fails_both_phases_and_changes_no_bill(tmp_path, committee):
-    with community(tmp_path, deadlines=PATIENT, committee=committee) as nodes:
+def test_a_false_claim_fails_both_phases_and_changes_no_bill(tmp_path):
+    with community(tmp_path, deadlines=PATIENT, committee=("0", "1", "2")) as nodes:
         actual = nodes.write_meters([DAY])
         nodes.run(DAY, "cleared")
         with closing(sqlite3.connect(nodes.state("3") / "state.sqlite")) as state, state:

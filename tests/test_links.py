@@ -112,7 +112,7 @@ def test_peers_that_differ_are_told_in_what(tmp_path, what):
             "3", "--day", DAY, "--until", "cleared", market=nodes.folder / "other.toml", hook=hook
         )
         nodes.run(DAY, "cleared", ["0", "1", "2"])
-        nodes.wait()
+        assert nodes.wait(["3"]) == {"3": 1}
         assert nodes.entry("0", DAY, "clearing").record["members"] == ["0", "1", "2"]
         for node in ("0", "3"):
             told = [line for line in nodes.log(node).splitlines() if "differ" in line]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import ctypes
+import gc
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
@@ -23,6 +25,13 @@ log = structlog.get_logger()
 _DAY = timedelta(days=1)
 # A node that was away for long catches up on this many days at a time.
 _MOST_IN_FLIGHT = 8
+
+
+def _release_memory() -> None:
+    """A day's models and sessions are full of cycles, and glibc keeps what they leave behind."""
+    gc.collect()
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Routine:
@@ -86,6 +95,7 @@ class Routine:
         else:
             self._daemon.journal.close(day)
         del self._tasks[day]
+        _release_memory()
 
     async def _persist(self, job: Job, due: float) -> bool:
         """Try a job when it is due or the substation calls for it, until it has an end."""

@@ -183,3 +183,6 @@ async def _one_day(daemon: Daemon, day: date, until: str) -> None:
         if again:
             await _wait(lambda: market.substation in daemon.mesh.links, 2)
         await _wait(lambda: market.substation not in daemon.mesh.links, deadlines.join_seconds)
+    cleared = daemon.store.entry(job) if until == "cleared" else None
+    if cleared and daemon.me not in cleared.record["members"]:
+        raise LemdError(f"{day}: {daemon.journal.status(day).detail}")

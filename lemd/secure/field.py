@@ -24,7 +24,7 @@ ELEMENT_BYTES = 32
 _LANE = 512
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=48)
 def _repeated(value: int, size: int) -> Any:
     return mpz.from_bytes(value.to_bytes(_LANE // 8, "little") * size, "little")
 

@@ -8,14 +8,15 @@ what a peer says of itself.
 from __future__ import annotations
 
 import asyncio
+import functools
 import hashlib
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import gmpy2
 import numpy as np
@@ -39,6 +40,8 @@ finally:
 
 MASK_BITS = 40
 _ROOT_OF_MINUS_ONE = pow(2, (ORDER - 1) // 4, ORDER)
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _current: ContextVar[Any] = ContextVar("mpyc_runtime")
 
 
@@ -63,9 +66,23 @@ def _hop(counter: list[int]) -> int:
 
 
 def _task(coroutine: Any, loop: asyncio.AbstractEventLoop) -> asyncio.Task[Any]:
+    """A task that its session keeps alive; the event loop itself holds tasks only weakly."""
     task = loop.create_task(coroutine)
     _current.get().tasks.add(task)
     return task
+
+
+def _shielded(
+    method: Callable[_Arguments, Coroutine[Any, Any, _Result]],
+) -> Callable[_Arguments, Awaitable[_Result]]:
+    """MPyC's futures cannot bear being cancelled. Those of a broken session are left to the
+    garbage collector instead."""
+
+    @functools.wraps(method)
+    def shielded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Awaitable[_Result]:
+        return asyncio.shield(_task(method(*args, **kwargs), asyncio.get_running_loop()))
+
+    return shielded
 
 
 def _reconcile(declared: Any, task: asyncio.Task[Any]) -> None:
@@ -77,7 +94,7 @@ def _reconcile(declared: Any, task: asyncio.Task[Any]) -> None:
     if error := task.exception():
         known = isinstance(error, PeerError)
         runtime.channel.fail(error if known else PeerError("a holder sent a malformed message"))
-    elif declared is not None and not runtime.closed:
+    elif declared is not None:
         vars(asyncoro)["__reconcile"](declared, task.result())
 
 
@@ -107,7 +124,7 @@ class _Runtime(stock.Runtime):  # type: ignore[misc]
         handler = loop.get_exception_handler()
         super().__init__(holders.index(channel.me), holders, options)
         loop.set_exception_handler(handler)
-        self.channel, self.closed, self._opened = channel, False, opened
+        self.channel, self._opened = channel, opened
         self.tasks: set[asyncio.Task[Any]] = set()
 
     def _send_message(self, peer: int, data: bytes) -> None:
@@ -185,26 +202,31 @@ class Holder:
     def __init__(self, runtime: _Runtime) -> None:
         self._runtime = runtime
 
+    @_shielded
     async def reduce_degree(self, products: Sequence[int]) -> list[int]:
         """Shares of sums of products, from the same sums of products of shares."""
         return self._values(await self._runtime._reshare(_array(products))) if products else []
 
+    @_shielded
     async def random(self, count: int, bits: int | None = None) -> list[int]:
         """Shares of random values: uniform, or sums of t + 1 holders' numbers of `bits` bits."""
         bound = None if bits is None else (self._runtime.threshold + 1) << bits
         return self._values(await self._runtime._np_randoms(_FIELD, count, bound))
 
+    @_shielded
     async def coin(self) -> bytes:
         """A public random seed that no minority could foresee."""
         (value,) = self._values(await self._runtime.output(_array(await self.random(1))))
         return value.to_bytes(ELEMENT_BYTES)
 
+    @_shielded
     async def is_zero(self, shares: Sequence[int]) -> list[bool]:
         """Open whether each value is zero, and nothing else."""
         if not shares:
             return []
         return [bool(zero) for zero in await self._runtime.np_is_zero_public(_array(shares))]
 
+    @_shielded
     async def is_negative(self, shares: Sequence[int], bits: int) -> list[int]:
         """Shares of 1 where a value, which must be below 2**bits in size, is negative."""
         if not shares:
@@ -212,6 +234,7 @@ class Holder:
         values = self._runtime.SecInt(bits + 1, p=ORDER).array(_array(shares))
         return self._values(await self._runtime.gather(self._runtime.np_less(values, 0)))
 
+    @_shielded
     async def shift_down(self, shares: Sequence[int], shift: int, bits: int) -> list[int]:
         """Shares of values below 2**bits in size over 2**shift, to within t/2 + 1."""
         if not shares:
@@ -241,7 +264,4 @@ def holder(
     try:
         yield Holder(runtime)
     finally:
-        runtime.closed = True
-        for task in list(runtime.tasks):
-            task.cancel()
         _current.reset(token)
