@@ -112,7 +112,8 @@ def test_a_folder_saved_by_german_excel_and_notepad_is_the_same_market(folder, t
         text = re.sub(r"(\d{4})-(\d\d)-(\d\d)T(\d\d:\d\d):00\+02:00", r"\3.\2.\1 \4", text)
         path.write_text(text, encoding="utf-8-sig", newline="\r\n")
     for path in saved.rglob("*.toml"):
-        path.write_text(path.read_text(), encoding="utf-16", newline="\r\n")
+        quoted = re.sub(r"= ([\d.]+)\b", r'= "\1"', path.read_text())
+        path.write_text(quoted, encoding="utf-16", newline="\r\n")
     ours, theirs = read_case(folder), read_case(saved)
     day = ours.days[0]
     assert theirs.market == ours.market

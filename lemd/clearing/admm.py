@@ -44,7 +44,7 @@ def _worth_testing(iteration: int) -> float:
     It lies well under the tolerance, because a price can be far off while only a watt pushes it.
     Late in a run it rises, since a node's solver may be too coarse ever to get there.
     """
-    late = iteration / 250
+    late = iteration / 1000
     return TOLERANCE / 10 * (1 + late * late * late * late)
 
 

@@ -17,11 +17,11 @@ from pydantic import Field, field_validator
 from lemd.errors import InputError
 from lemd.formats.schema import FORMAT, Name, Table, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
-from lemd.market.assets.base import NonNegative, Number, Positive
+from lemd.market.assets.base import UNQUOTED, NonNegative, Number, Positive
 from lemd.market.grid import Grid, Line, tree_problems
 from lemd.market.public import FEWEST_PARTIES, Deadlines, Market, Node, Risk, Role
 
-Epsilon = Annotated[float, Field(ge=1e-9, le=0.5, strict=True)]
+Epsilon = Annotated[float, Field(ge=1e-9, le=0.5, strict=True), UNQUOTED]
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -110,7 +110,7 @@ class _Top(Table):
     name: Name
     currency: str
     timezone: str
-    step_minutes: int = Field(gt=0, strict=True)
+    step_minutes: int = Field(gt=0)
     committee: list[Name] | None = None
     quorum: int | None = Field(default=None, ge=FEWEST_PARTIES, strict=True)
     value_of_lost_load_per_mwh: Positive | None = None

@@ -35,7 +35,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def format_problem(data: dict[str, Any]) -> list[str]:
     version = data.get("format", FORMAT)
-    if version == FORMAT:
+    if str(version) == str(FORMAT):
         return []
     return [f"format is {version!r}, but this lemd reads format {FORMAT}; upgrade lemd"]
 

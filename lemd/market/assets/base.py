@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from lemd.market.public import Margins, Prices
 from lemd.market.timeline import Day, Floats
@@ -16,11 +17,20 @@ from lemd.market.timeline import Day, Floats
 # No number in a market's files may be larger: sums of squares of these still fit in a share.
 LARGEST = 1e9
 
-Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, strict=True)]
-NonNegative = Annotated[float, Field(ge=0, le=LARGEST, strict=True)]
-Positive = Annotated[float, Field(gt=0, le=LARGEST, strict=True)]
-Fraction = Annotated[float, Field(ge=0, le=1, strict=True)]
-Efficiency = Annotated[float, Field(ge=0.01, le=1, strict=True)]
+
+def _unquoted(value: Any) -> Any:
+    """A number in quotes as a number. Unlike pydantic's lax mode, this lets no `true` through."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
+UNQUOTED = BeforeValidator(_unquoted)
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, strict=True), UNQUOTED]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST, strict=True), UNQUOTED]
+Positive = Annotated[float, Field(gt=0, le=LARGEST, strict=True), UNQUOTED]
+Fraction = Annotated[float, Field(ge=0, le=1, strict=True), UNQUOTED]
+Efficiency = Annotated[float, Field(ge=0.01, le=1, strict=True), UNQUOTED]
 
 # What an unserved MWh costs, in typical prices of the day, where its owner has not said.
 SHORTFALL_PRICES = 100

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from lemd.market.assets.base import (
+    UNQUOTED,
     Asset,
     AssetDay,
     AssetModel,
@@ -41,7 +42,7 @@ class Battery(Asset):
     discharge_kw: Positive | None = None
     efficiency_charge: Efficiency = 1.0
     efficiency_discharge: Efficiency = 1.0
-    self_discharge_per_day: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
+    self_discharge_per_day: Annotated[float, Field(ge=0, lt=1, strict=True), UNQUOTED] = 0.0
     soc_min: Fraction = 0.0
     soc_max: Fraction = 1.0
     soc_start: Fraction = 0.5

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from lemd.market.assets.base import (
+    UNQUOTED,
     Asset,
     AssetDay,
     AssetModel,
@@ -26,7 +27,7 @@ from lemd.market.timeline import Floats
 RATED_AT_C = 7.0
 ROOM_K = 1e-4
 
-Celsius = Annotated[float, Field(ge=-50, le=150, strict=True)]
+Celsius = Annotated[float, Field(ge=-50, le=150, strict=True), UNQUOTED]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,8 @@ class HeatPump(Asset):
     heat_loss_kw_per_k: Positive
     heat_capacity_kwh_per_k: Positive
     heat_gain_kw: NonNegative = 0.0
-    cop: Annotated[float, Field(ge=1, le=20, strict=True)] = 3.5
-    cop_slope_per_k: Annotated[float, Field(ge=0, le=1, strict=True)] = 0.08
+    cop: Annotated[float, Field(ge=1, le=20, strict=True), UNQUOTED] = 3.5
+    cop_slope_per_k: Annotated[float, Field(ge=0, le=1, strict=True), UNQUOTED] = 0.08
     min_c: Celsius = 20.0
     max_c: Celsius = 23.0
     target_c: Celsius | None = None

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from lemd.market.assets.base import (
+    UNQUOTED,
     Asset,
     AssetDay,
     AssetModel,
@@ -26,7 +27,7 @@ class Renewable(Asset):
     `export_limit_kw` caps the whole node's injection, so `node_model` applies it.
     """
 
-    share: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
+    share: Annotated[float, Field(gt=0, le=1, strict=True), UNQUOTED] = 1.0
     export_limit_kw: NonNegative | None = None
     cost_curtailment_per_mwh: Number = 0.0
     cost_quadratic_per_mw2h: NonNegative = 0.0
