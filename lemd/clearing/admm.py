@@ -35,6 +35,8 @@ from lemd.market.timeline import Floats
 
 MOST_ITERATIONS = 3000
 CHECK_EVERY = 10
+# A run this long is held up by limits whose prices have far to go, so their penalties are raised.
+STIFFEN_AT, STIFFEN_BY = (300, 500), 4.0
 SURPLUS = 4e-4  # of total demand
 
 
@@ -55,13 +57,13 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
     blocks = Blocks(network, own, totals, rooms, -feeder.rows.sum(axis=0))
     watched: tuple[Limit, ...] = ()
     accelerator, history, next_check = Accelerator(), [], CHECK_EVERY
-    refused = 100 * TOLERANCE
+    refused, stiffen_at = 100 * TOLERANCE, [*STIFFEN_AT, math.inf]
     for iteration in range(1, MOST_ITERATIONS + 1):
         residual = blocks.step()
         stepped = blocks.point[0] + residual
         products = accelerator.products(blocks.weighted(residual))
         opened: Slice = yield Combine(
-            network.maps(watched)[0], stepped, Opening.RESIDUALS, products
+            network.maps(watched, blocks.stiffness)[0], stepped, Opening.RESIDUALS, products
         )
         norm = math.sqrt(max(opened.summed[-1], 0))
         history.append(norm)
@@ -82,6 +84,10 @@ def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
             refused = norm
         following = np.array([stepped, opened.rows])
         blocks.point = accelerator.advance(blocks.point, following, opened.summed)
+        if watched and iteration >= stiffen_at[0]:
+            blocks.point = following
+            blocks.stiffen(STIFFEN_BY)
+            accelerator, stiffen_at = Accelerator(), stiffen_at[1:]
     steps = network.steps
     unsettled: Slice = yield Combine(
         sum_opening=Opening.RESIDUALS, summed=np.sum(residual.reshape(-1, steps) ** 2, axis=0)
@@ -134,5 +140,5 @@ def _finish(
         prices[:steps] - residual[0, :steps] / softness * blocks.unit_price,
         uncertainty_share(own.sigma_kw, totals.sum_sigma_kw, root),
         totals.power_kw,
-        Pricing(network.maps(watched)[0], blocks.point[0], -blocks.unit_price),
+        Pricing(network.maps(watched, blocks.stiffness)[0], blocks.point[0], -blocks.unit_price),
     )

@@ -43,6 +43,7 @@ class Blocks:
         self.network, self.own, self.rooms = network, own, rooms
         self.unit_kw, self.unit_price = totals.power_kw, public.prices.scale
         self.watched: list[Limit] = []
+        self.stiffness = 1.0
         self.factor = np.repeat([1.0, maps.RESERVE_FACTOR], network.steps)
         self.softness = np.array([[network.softness(own.node.id)]])
         zero = np.zeros(network.steps)
@@ -117,9 +118,18 @@ class Blocks:
         """Start a limit's block at its present quantity, with no price, so z stays as it is."""
         row = np.concatenate(self.in_kw(totals)) / self.unit_kw
         self.watched.append(limit)
-        self.softness = np.vstack([self.softness, self.network.limit_softness(limit)])
+        self.softness = np.vstack(
+            [self.softness, self.network.limit_softness(limit) / self.stiffness]
+        )
         self.point = np.concatenate([self.point, [[row], [0 * row]]], axis=1)
         self.x = np.vstack([self.x, row])
+
+    def stiffen(self, factor: float) -> None:
+        """Raise the limits' penalties, and keep z and the multipliers as they are."""
+        z = self.z
+        self.stiffness *= factor
+        self.softness[1:] /= factor
+        self.point = np.array([z + self.softness * self.point[1], self.point[1]])
 
     def keep(self) -> None:
         if self._local is not None:

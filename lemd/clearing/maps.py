@@ -62,20 +62,24 @@ class Network:
         moved = math.fsum(self.weights(limit) ** 2 * (self._softness > 0))
         return max(moved, 0.01) / LIMIT_PENALTY
 
-    def normal_matrix(self, watched: Sequence[Limit]) -> Floats:
+    def normal_matrix(self, watched: Sequence[Limit], stiffness: float) -> Floats:
         """C·diag(1/ρ)·Cᵀ, for the balance and each watched limit's equation m·z - z_limit = 0."""
         rows = np.array([np.ones(len(self.members)), *map(self.weights, watched)])
-        matrix = np.diag([0.0, *map(self.limit_softness, watched)])
+        matrix = np.diag([0.0, *map(self.limit_softness, watched)]) / stiffness
         for column, softness in zip(rows.T, self._softness, strict=True):
             if softness:
                 matrix += softness * np.outer(column, column)
         return matrix
 
-    def maps(self, watched: tuple[Limit, ...]) -> tuple[Projection, LimitTotals]:
-        """The maps for a set of watched limits; nodes in one process share them."""
-        if self._latest is None or self._latest[0].watched != watched:
-            self._latest = Projection(self, watched), LimitTotals(self, watched)
-        return self._latest
+    def maps(self, watched: tuple[Limit, ...], stiffness: float) -> tuple[Projection, LimitTotals]:
+        """The maps for the watched limits, with their penalties times `stiffness`.
+
+        Nodes in one process share them.
+        """
+        latest = self._latest
+        if latest is None or (latest[0].watched, latest[0].stiffness) != (watched, stiffness):
+            latest = self._latest = Projection(self, watched, stiffness), LimitTotals(self, watched)
+        return latest
 
 
 class Projection(LinearMap):
@@ -87,8 +91,9 @@ class Projection(LinearMap):
     opening = Opening.MULTIPLIERS
     shift = 2 * WEIGHT_BITS + 36
 
-    def __init__(self, network: Network, watched: tuple[Limit, ...]) -> None:
-        self.network, self.watched, self.width = network, watched, 2 * network.steps
+    def __init__(self, network: Network, watched: tuple[Limit, ...], stiffness: float) -> None:
+        self.network, self.watched, self.stiffness = network, watched, stiffness
+        self.width = 2 * network.steps
         self.blocks: dict[str, list[Limit]] = {}
         for limit in watched:
             self.blocks.setdefault(network.owners[limit], []).append(limit)
@@ -101,7 +106,7 @@ class Projection(LinearMap):
     @cached_property
     def _inverse(self) -> list[list[int]]:
         units = np.array([1.0, *map(self.network.view.largest, self.watched)])
-        normal = self.network.normal_matrix(self.watched)
+        normal = self.network.normal_matrix(self.watched, self.stiffness)
         inverse = solve(normal, np.eye(len(normal))) / np.outer(units, units)
         return [[int(entry) for entry in row] for row in np.ldexp(inverse, self.shift)]
 

@@ -28,7 +28,7 @@ def check_limits(
     network, node = blocks.network, blocks.own.node.id
     if not network.view.limits:
         return ()
-    totals = network.maps(watched)[1]
+    totals = network.maps(watched, blocks.stiffness)[1]
     opened: Slice = yield Combine(totals, blocks.z[:1, : totals.width])
     mine = {
         limit: row / network.view.largest(limit)

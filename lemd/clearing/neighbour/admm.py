@@ -203,7 +203,7 @@ class _Party:
         bought, steps, unit = self.copies.problem.keep(), self.network.steps, self.totals.power_kw
         if not self.network.view.limits:
             return {}
-        sums = self.network.maps(())[1]
+        sums = self.network.maps((), 1.0)[1]
         opened: Slice = yield Combine(
             sums, np.concatenate(self._own_kw())[None, : sums.width] / unit
         )
