@@ -57,7 +57,8 @@ def simulate(
     from lemd.simulation.launcher import Launcher
 
     began = time.perf_counter()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a background job inherits SIGINT as ignored
+        signal.signal(number, signal.default_int_handler)
     try:
         with ExitStack() as stack:
             # The nodes' libraries load on another core while this process reads the market.
