@@ -15,7 +15,8 @@ CROWDED = ("daemon_clock", "daemon_faults", "deploy_files", "links", "privacy", 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        crowded = item.path.stem.removeprefix("test_") in CROWDED
+        named = item.path.stem.removeprefix("test_") in CROWDED
+        crowded = named or item.get_closest_marker("crowded")
         item.add_marker(pytest.mark.xdist_group("crowded" if crowded else "alone"))
 
 

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from daemons import ENV, Community
-from daemons import lemd as command
 
 import lemd
+from harness.daemons import ENV, Community
+from harness.daemons import lemd as command
 from lemd.formats.folder import read_case
 
 ROOT = Path(__file__).parents[1]
@@ -38,7 +38,7 @@ def test_imports_point_down_and_one_module_imports_mpyc():
                     assert LAYERS.index(below) <= LAYERS.index(layer), (path, name)
                 if layer in ("protocol", "clearing", "market"):
                     assert top not in ("socket", "sqlite3", "asyncio", "subprocess"), (path, name)
-    assert with_mpyc == {"lemd/secure/runtime.py"}
+    assert with_mpyc == {"lemd/mpc/runtime.py"}
 
 
 def test_the_manual_lists_the_whole_api_and_its_examples_run(tmp_path, monkeypatch):

@@ -1,1 +1,1 @@
-"""The central solver, and one node's side of ADMM."""
+"""The central solver, and each distributed method in a folder of its own."""

@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 from lemd.clearing.failures import infeasible, unable
 from lemd.errors import ClearingError
 from lemd.market.assets.base import Expression
-from lemd.market.limits import Limit, Room, limit_room, market_limits
+from lemd.market.limits import Bounds, Limit, limit_bounds, market_limits
 from lemd.market.node_model import NodeModel, node_model, read_schedule
 from lemd.market.outcome import Clearing, Relaxation, Summary
 from lemd.market.private import NodeDay
@@ -30,8 +30,8 @@ class _Program:
     excess_kw: Expression | None
 
 
-def grid_rooms(public: MarketDay, nodes: Mapping[str, NodeDay]) -> dict[Limit, Room]:
-    """Every limit's room, from all nodes' reactive demand and σ."""
+def grid_bounds(public: MarketDay, nodes: Mapping[str, NodeDay]) -> dict[Limit, Bounds]:
+    """Every limit's bounds, from all nodes' reactive demand and σ."""
     grid, buses = public.market.grid, [own.node.bus for own in nodes.values()]
     sigma = np.array([own.sigma_kw for own in nodes.values()])
     reactive = np.array([own.reactive_kvar for own in nodes.values()])
@@ -43,15 +43,15 @@ def grid_rooms(public: MarketDay, nodes: Mapping[str, NodeDay]) -> dict[Limit, R
     first = grid.along(resistance[:, None] * variance)
     second = grid.along((resistance * (2 * path - resistance))[:, None] * variance)
     total = np.sqrt(variance[0])
-    rooms = {}
+    bounds = {}
     for limit in market_limits(public.market):
         k = limit.bus
         if limit.kind == "line":
             found, moments = flow_kvar[k], (variance[k], variance[k])
         else:
             found, moments = drop[k], (first[k] / path[k], second[k] / path[k] ** 2)
-        rooms[limit] = limit_room(public, limit, path[k], found, moments, total)
-    return rooms
+        bounds[limit] = limit_bounds(public, limit, path[k], found, moments, total)
+    return bounds
 
 
 def _resistance(public: MarketDay) -> Floats:
@@ -65,7 +65,7 @@ def _build(
     public: MarketDay,
     nodes: Mapping[str, NodeDay],
     models: Mapping[str, NodeModel],
-    rooms: Mapping[Limit, Room],
+    bounds: Mapping[Limit, Bounds],
     lost_load_per_mwh: float | None,
 ) -> _Program:
     """Balance (4b, 4e, 4p), voltages (4g) and limits (4i-4k), on variables for each bus.
@@ -96,34 +96,34 @@ def _build(
     constraints.append(gather @ reserve == at_bus @ held)
     constraints += [limit for model in models.values() for limit in model.constraints]
     cost = cp.sum(cp.hstack([model.cost for model in models.values()]))
-    if not rooms:
+    if not bounds:
         return _Program(_problem(cost, constraints), energy_balance, reserve_balance, None)
 
     resistance = _resistance(public)
     path = np.append(1, grid.along(resistance)[1:])
     inherit = sparse.diags_array(1 / path) @ children.T @ sparse.diags_array(np.append(0, path[1:]))
-    rows = [limit.bus + count * (limit.kind == "voltage") for limit in rooms]
+    rows = [limit.bus + count * (limit.kind == "voltage") for limit in bounds]
 
-    def watched(below: Expression) -> Expression:
+    def active(below: Expression) -> Expression:
         voltage = cp.Variable((count, steps))
         own = sparse.diags_array(resistance / path)
         constraints.append(voltage == inherit @ voltage + own @ below)
         return cp.vstack([below, voltage])[rows]
 
     def stack(name: str) -> Floats:
-        return np.array([getattr(room, name) for room in rooms.values()])
+        return np.array([getattr(room, name) for room in bounds.values()])
 
     room: Expression = stack("width_kw")
     if stack("z").any():
         spread = cp.Variable(room.shape)
-        sides = [cp.vec(watched(reserve) - stack("offset_kw"), "C"), stack("floor_kw").ravel()]
+        sides = [cp.vec(active(reserve) - stack("offset_kw"), "C"), stack("floor_kw").ravel()]
         constraints.append(cp.SOC(cp.vec(spread, "C"), cp.vstack(sides), axis=0))
         room = room - sparse.diags_array(stack("z")) @ spread
     excess = None
     if lost_load_per_mwh is not None:
         excess = cp.Variable(room.shape, nonneg=True)
         room, cost = room + excess, cost + lost_load_per_mwh * cp.sum(excess)
-    offset = watched(power) - stack("centre_kw")
+    offset = active(power) - stack("centre_kw")
     # A voltage near the root has room for gigawatts; scaled, such rows cost no accuracy.
     size = sum(own.size_kw for own in nodes.values()) or 1.0
     scale = sparse.diags_array(1 / np.maximum(1, stack("width_kw").min(axis=1) / size))
@@ -182,15 +182,15 @@ def _broken(program: _Program, limits: list[Limit], power_kw: float) -> tuple[Re
 
 def clear_central(public: MarketDay, nodes: Mapping[str, NodeDay]) -> Clearing:
     models = {node: node_model(public, own) for node, own in nodes.items() if own.assets}
-    rooms = grid_rooms(public, nodes)
+    bounds = grid_bounds(public, nodes)
     power_kw = sum(own.size_kw for own in nodes.values()) / len(nodes) or 1.0
     price = public.prices.scale
-    program = _build(public, nodes, models, rooms, public.market.value_of_lost_load_per_mwh)
+    program = _build(public, nodes, models, bounds, public.market.value_of_lost_load_per_mwh)
     if not _solve(program.problem, power_kw, price):
         # Buy the limits off at a price that nothing else reaches, to see which stay broken.
-        elastic = _build(public, nodes, models, rooms, 1e4 * price)
+        elastic = _build(public, nodes, models, bounds, 1e4 * price)
         if _solve(elastic.problem, power_kw, price):
-            raise infeasible(public.day, _broken(elastic, list(rooms), power_kw))
+            raise infeasible(public.day, _broken(elastic, list(bounds), power_kw))
         for node, model in models.items():
             if not _solve(_problem(model.cost, model.constraints), power_kw, price):
                 raise unable(public.day, node)
@@ -219,5 +219,5 @@ def clear_central(public: MarketDay, nodes: Mapping[str, NodeDay]) -> Clearing:
             reserve_price,
             uncertainty_share(own.sigma_kw, all_sigma, root),
         )
-    relaxed = _broken(program, list(rooms), power_kw)
+    relaxed = _broken(program, list(bounds), power_kw)
     return Clearing(Summary(1, reserve_price, relaxed=relaxed), awards)

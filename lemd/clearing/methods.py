@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from lemd.clearing.admm import clear_node
 from lemd.clearing.exchange import Cleared, Steps
-from lemd.clearing.maps import Network
+from lemd.clearing.projection.admm import clear_node
+from lemd.clearing.projection.maps import Network
 from lemd.market.ownership import private_owners, spread_owners
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay

@@ -27,9 +27,9 @@ def check(
     ] = None,
 ) -> None:
     """Report every problem in a market folder at once."""
+    from lemd.analysis.privacy import Privacy, leak_lines, sharing_lines
     from lemd.formats.folder import read_case
     from lemd.market.public import Method
-    from lemd.protocol.privacy import Privacy, leak_lines, sharing_lines
 
     case = read_case(market, every_day=True, only=node)
     public, days = case.market, case.days
@@ -59,7 +59,7 @@ def check(
 def _key_warnings(case: Case) -> list[str]:
     """A simulation needs no keys, so what only a daemon needs is no fault."""
     from lemd.formats.node_file import read_node
-    from lemd.secure.identity import read_certificates, read_identity
+    from lemd.transport.identity import read_certificates, read_identity
 
     assert case.folder is not None
     market, warnings = case.market, []

@@ -34,7 +34,7 @@ def compose(
     ] = False,
 ) -> None:
     """Write a Docker Compose folder that runs each node in a container of its own."""
-    from lemd.formats.deployment import plan_deployment, write_deployment
+    from lemd.scaffold.deployment import plan_deployment, write_deployment
 
     plan = plan_deployment(market, out, options.parse_day(day) if day else None)
     kept = write_deployment(plan, out, update=replace)
@@ -59,11 +59,11 @@ def container(
     """A service of `lemd compose`: make the node's key, swap certificates, run `lemd node`."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1 if day else 0))
     from lemd.cli.node import node
-    from lemd.formats.compose_file import CERTIFICATES, PORT, VOLUME
     from lemd.formats.market_file import read_market
     from lemd.formats.node_file import read_node
-    from lemd.node.container import await_certificates, make_up_meter, publish_certificate
     from lemd.node.logs import configure_logging
+    from lemd.scaffold.compose_file import CERTIFICATES, PORT, VOLUME
+    from lemd.scaffold.container import await_certificates, make_up_meter, publish_certificate
 
     if made_up_readings and not day:
         raise InputError("--made-up-readings: is for a trial; add --day YYYY-MM-DD")

@@ -42,7 +42,7 @@ def forecast(
     """
     import numpy as np
 
-    from lemd.formats.exports import import_meter
+    from lemd.importers.exports import import_meter
     from lemd.market.forecast import WINDOW_DAYS, forecast_day
     from lemd.market.timeline import Day, Profile
 

@@ -16,7 +16,7 @@ import typer
 from lemd.errors import InputError
 
 if TYPE_CHECKING:
-    from lemd.formats.exports import Options
+    from lemd.importers.exports import Options
     from lemd.market.timeline import Profile
 
 
@@ -107,7 +107,7 @@ def prices(
     decimal: Decimal = None,
 ) -> None:
     """Print price exports as CSV time,spot per MWh, and regulation prices as up and down."""
-    from lemd.formats.exports import import_prices
+    from lemd.importers.exports import import_prices
 
     settings = market_settings(market, timezone=timezone, currency=currency)
     options = build_options(
@@ -149,7 +149,7 @@ def meter(
     One register keeps the file's sign. Registers for both directions give what is drawn from
     the grid less what is fed in.
     """
-    from lemd.formats.exports import import_meter
+    from lemd.importers.exports import import_meter
 
     options = build_options(
         market_settings(market, timezone=timezone)["timezone"],
@@ -203,7 +203,7 @@ def market_settings(market: Path | None, **given: str | None) -> dict[str, str |
 def build_options(
     timezone: str | None, columns: list[str] | None, file_timezone: str | None, **rest: Any
 ) -> Options:
-    from lemd.formats.exports import Options
+    from lemd.importers.exports import Options
 
     if timezone is None:
         raise InputError("--timezone: is missing; give the market's, such as Europe/Zurich")

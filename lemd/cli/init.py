@@ -52,7 +52,7 @@ def init(
 ) -> None:
     """Write a market folder to edit, from an example or your own grid; or add a node to one."""
     from lemd.errors import InputError
-    from lemd.formats import scaffold
+    from lemd.scaffold import new_market as scaffold
 
     if [example, grid, add_node].count(None) < 2:
         raise InputError("--example, --grid and --add-node exclude each other; give one of them")
@@ -99,10 +99,10 @@ def _say(text: str, bullet: str = "") -> None:
 
 def _from_grid(folder: Path, source: str, kv: float | None, chosen: Mapping[str, Any]) -> None:
     from lemd.errors import InputError
-    from lemd.formats.grids.draft import Choices, draft_market
-    from lemd.formats.grids.source import read_network
-    from lemd.formats.scaffold import write_folder
-    from lemd.formats.templates import case_files
+    from lemd.importers.grids.draft import Choices, draft_market
+    from lemd.importers.grids.source import read_network
+    from lemd.scaffold.new_market import write_folder
+    from lemd.scaffold.templates import case_files
 
     choices = Choices(**{name: value for name, value in chosen.items() if value is not None})
     if kv is not None and not 0.01 <= kv <= 1200:

@@ -29,7 +29,7 @@ def keygen(
     from lemd.formats.market_file import read_market
     from lemd.formats.node_file import read_node
     from lemd.formats.schema import suggestion
-    from lemd.secure.identity import certificate_path, generate
+    from lemd.transport.identity import certificate_path, generate
 
     folder, public = market_path(market).parent, read_market(market_path(market))
     if node is not None and node not in public.by_id:

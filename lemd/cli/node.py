@@ -50,9 +50,9 @@ def node(
     """Run one node's daemon, by the market's clock or for one day."""
     # Until the event loop takes the signal over there is nothing to finish.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1 if day else 0))
+    from lemd.adapters.service import Settings, run_node
     from lemd.market.public import Method
     from lemd.node.logs import configure_logging
-    from lemd.node.service import Settings, run_node
     from lemd.report.statement import statement_page
 
     if until and not day:

@@ -12,7 +12,7 @@ from lemd.cli import options
 from lemd.errors import InputError
 
 if TYPE_CHECKING:
-    from lemd.protocol.privacy import Exposure, Privacy
+    from lemd.analysis.privacy import Exposure, Privacy
 
 
 def register(app: typer.Typer) -> None:
@@ -33,11 +33,11 @@ def privacy(
 
     The exit status is 1 if anyone's data can be isolated.
     """
+    from lemd.analysis.privacy import Privacy
     from lemd.formats.folder import market_path
     from lemd.formats.market_file import read_market
     from lemd.formats.schema import suggestion
     from lemd.market.public import Method
-    from lemd.protocol.privacy import Privacy
     from lemd.simulation.run import check_silent
 
     public, together = read_market(market_path(market)), options.names(coalition)
@@ -56,7 +56,7 @@ def privacy(
 
 
 def _data(model: Privacy, found: list[Exposure]) -> dict[str, Any]:
-    from lemd.protocol.privacy import PUBLIC_FILES
+    from lemd.analysis.privacy import PUBLIC_FILES
 
     return {
         "format": 1,
@@ -97,7 +97,7 @@ _WHO = {
 
 
 def _lines(model: Privacy, found: list[Exposure]) -> list[str]:
-    from lemd.protocol.privacy import PUBLIC_FILES, leak_lines, sharing_lines
+    from lemd.analysis.privacy import PUBLIC_FILES, leak_lines, sharing_lines
 
     lines = ["Public", *(f"  {words}" for words in PUBLIC_FILES)]
     for phase in dict.fromkeys(opening.phase for opening in model.openings):

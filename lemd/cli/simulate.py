@@ -63,10 +63,10 @@ def simulate(
         with ExitStack() as stack:
             # The nodes' libraries load on another core while this process reads the market.
             launcher = stack.enter_context(Launcher()) if solver == "secure" else None
+            from lemd.analysis.alone import trade_alone
             from lemd.cli.display import Display
             from lemd.formats.folder import example_folder, read_case
             from lemd.market.public import Method
-            from lemd.report.alone import trade_alone
             from lemd.simulation import run
             from lemd.simulation.files import write_result, write_summary
 
@@ -103,7 +103,7 @@ def simulate(
 
 
 def _readings(folder: Path, market: Market) -> dict[str, Profile]:
-    from lemd.formats.exports import read_meter
+    from lemd.importers.exports import read_meter
 
     files = {node: folder / f"{node}.csv" for node in market.ids if node != market.substation}
     found = {node: read_meter(path, market.zone) for node, path in files.items() if path.is_file()}

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
+    from lemd.analysis.ac_flow import AcFlow, Extreme
+    from lemd.analysis.validate import Check, Validation
     from lemd.market.public import MarketDay
-    from lemd.simulation.ac_flow import AcFlow, Extreme
-    from lemd.simulation.validate import Check, Validation
 
 MOST_ROWS = 60
 _KINDS = {"voltage": "voltage", "line": "line", "power": "asset power", "energy": "battery energy"}
@@ -43,10 +43,10 @@ def validate(
     With pandapower installed, it also compares the schedule with an AC power flow. The exit
     status is 0 whenever the report was made, whatever it finds.
     """
+    from lemd.analysis import validate as validation
+    from lemd.analysis.ac_flow import ac_flow
+    from lemd.analysis.saved_day import read_saved_day
     from lemd.formats.folder import example_folder, read_case
-    from lemd.simulation import validate as validation
-    from lemd.simulation.ac_flow import ac_flow
-    from lemd.simulation.saved_day import read_saved_day
 
     day = read_saved_day(day_dir, read_case(market or example_folder()))
     found = validation.validate(day, samples, seed)

@@ -53,7 +53,7 @@ def verify(
     from lemd.formats.folder import market_path
     from lemd.formats.market_file import read_market
     from lemd.protocol import transcript as checks
-    from lemd.secure.identity import read_certificates
+    from lemd.transport.identity import read_certificates
 
     public = read_market(market_path(market))
     data = _load(transcript, "transcript.json")

@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, field_validator
 
 from lemd.errors import InputError
-from lemd.formats.schema import FORMAT, Name, Table, format_problem, parse, suggestion
+from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets.base import UNQUOTED, NonNegative, Number, Positive
 from lemd.market.grid import Grid, Line, tree_problems
@@ -32,7 +32,7 @@ def split_address(address: str) -> tuple[str, int]:
     return found[1] or found[2], int(found[3])
 
 
-class _Node(Table):
+class _NodeTable(TomlTable):
     id: Name
     bus: Name
     role: Role
@@ -60,7 +60,7 @@ class _Node(Table):
         return address
 
 
-class _Line(Table):
+class _LineTable(TomlTable):
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
     r_ohm: NonNegative
@@ -68,7 +68,7 @@ class _Line(Table):
     limit_kva: Positive | None = None
 
 
-class _Grid(Table):
+class _GridTable(TomlTable):
     nominal_kv: Positive
     voltage_min_pu: Positive = Grid.voltage_min_pu
     voltage_max_pu: Positive = Grid.voltage_max_pu
@@ -76,21 +76,21 @@ class _Grid(Table):
     lines: Any = None
 
 
-class _Prices(Table):
+class _Prices(TomlTable):
     file: str = "prices.csv"
     tariff_per_mwh: NonNegative = 0.0
     import_tariff_per_mwh: Number | None = None
     export_tariff_per_mwh: Number | None = None
 
 
-class _Risk(Table):
+class _Risk(TomlTable):
     voltage: Epsilon = Risk.voltage
     line: Epsilon = Risk.line
     generation: Epsilon = Risk.generation
     battery: Epsilon = Risk.battery
 
 
-class _Deadlines(Table):
+class _Deadlines(TomlTable):
     clearing: time = Deadlines.clearing
     settlement: time = Deadlines.settlement
     join_seconds: Positive = Deadlines.join_seconds
@@ -105,7 +105,7 @@ class _Deadlines(Table):
         return Deadlines(**{**dict(self), "silence_seconds": float(silence)})
 
 
-class _Top(Table):
+class _MarketTable(TomlTable):
     format: Any = FORMAT
     name: Name
     currency: str
@@ -147,16 +147,18 @@ def parse_market(data: dict[str, Any], label: str = "market.toml") -> Market:
     problems = format_problem(data)
     if problems:
         raise InputError(f"{label}: {problems[0]}")
-    top = parse(_Top, data, "", problems)
+    top = parse(_MarketTable, data, "", problems)
     raw_grid = data.get("grid")
-    grid = parse(_Grid, raw_grid, "grid", problems) if raw_grid is not None else None
+    grid = parse(_GridTable, raw_grid, "grid", problems) if raw_grid is not None else None
     prices = parse(_Prices, data.get("prices", {}), "prices", problems)
     risk = parse(_Risk, data.get("risk", {}), "risk", problems)
     deadlines = parse(_Deadlines, data.get("deadlines", {}), "deadlines", problems)
     raw_nodes = _listed(data, "nodes", "nodes", problems)
     raw_lines = _listed(raw_grid, "lines", "grid.lines", problems)
-    nodes = [parse(_Node, raw, f"nodes[{n}]", problems) for n, raw in enumerate(raw_nodes, 1)]
-    lines = [parse(_Line, raw, f"grid.lines[{n}]", problems) for n, raw in enumerate(raw_lines, 1)]
+    nodes = [parse(_NodeTable, raw, f"nodes[{n}]", problems) for n, raw in enumerate(raw_nodes, 1)]
+    lines = [
+        parse(_LineTable, raw, f"grid.lines[{n}]", problems) for n, raw in enumerate(raw_lines, 1)
+    ]
     problems += _layout_problems(data, raw_nodes, raw_lines)
     if grid and not grid.voltage_min_pu <= grid.substation_voltage_pu <= grid.voltage_max_pu:
         problems.append(

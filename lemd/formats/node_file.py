@@ -9,7 +9,7 @@ from typing import Any
 
 from lemd.errors import InputError
 from lemd.formats.profile_file import read_profile
-from lemd.formats.schema import FORMAT, Name, Table, format_problem, parse, suggestion
+from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets import KINDS, joint_problems
 from lemd.market.assets.base import LARGEST, Asset
@@ -20,7 +20,7 @@ from lemd.market.public import Market, Role
 _ASSET_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS.values() for name in kind.columns))
 
 
-class _Top(Table):
+class _NodeFileTable(TomlTable):
     format: Any = FORMAT
     id: Name
     forecast: str | None = None
@@ -52,11 +52,16 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
     problems = format_problem(data)
     if problems:
         raise InputError(f"{label}: {problems[0]}")
-    known = [*_Top.model_fields, *KINDS]
+    known = [*_NodeFileTable.model_fields, *KINDS]
     problems += [
         f"{key} is not a known key; {suggestion(key, known)}" for key in data if key not in known
     ]
-    top = parse(_Top, {k: v for k, v in data.items() if k in _Top.model_fields}, "", problems)
+    top = parse(
+        _NodeFileTable,
+        {k: v for k, v in data.items() if k in _NodeFileTable.model_fields},
+        "",
+        problems,
+    )
     assets = _assets(data, problems)
     problems += joint_problems(assets)
     if top and market:

@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from lemd.formats.stored import plain
+from lemd.records.stored import plain
 
 
 def replace_file(path: Path, text: str, mode: int = 0o666) -> None:

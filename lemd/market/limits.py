@@ -35,7 +35,7 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
+class Bounds:
     """One limit's numbers for each step, in the module's form."""
 
     centre_kw: Floats
@@ -84,13 +84,13 @@ def market_limits(market: Market) -> tuple[Limit, ...]:
     return tuple(limits)
 
 
-def line_room(limit_kva: float, flow_kvar: Floats) -> tuple[Floats, Floats]:
+def line_bounds(limit_kva: float, flow_kvar: Floats) -> tuple[Floats, Floats]:
     """Centre and width from the dodecagon (4k): cos θ·|P| + sin θ·|Q| ≤ cos 15°·limit."""
     sides = _APOTHEM * limit_kva - np.outer(np.sin(_ANGLES), abs(flow_kvar))
     return np.zeros(len(flow_kvar)), np.min(sides / np.cos(_ANGLES)[:, None], axis=0)
 
 
-def voltage_room(market: Market, resistance: float, drop: Floats) -> tuple[Floats, Floats]:
+def voltage_bounds(market: Market, resistance: float, drop: Floats) -> tuple[Floats, Floats]:
     """Centre and width from the band (4i, 4j) on u = u₀ + 2(R·p - X·q), where `drop` is X·q."""
     grid = market.grid
     low, high = grid.voltage_min_pu**2, grid.voltage_max_pu**2
@@ -98,15 +98,15 @@ def voltage_room(market: Market, resistance: float, drop: Floats) -> tuple[Float
     return centre, np.full(len(drop), (high - low) / (4 * resistance))
 
 
-def limit_room(
+def limit_bounds(
     public: MarketDay,
     limit: Limit,
     resistance: float,
     reactive: Floats,
     moments: tuple[Floats, Floats],
     total_sigma_kw: Floats,
-) -> Room:
-    """A limit's room.
+) -> Bounds:
+    """A limit's bounds.
 
     `reactive` is A·q for a line and X·q for a voltage; `moments` are M₁ and M₂; `resistance` is
     the bus's own entry of R.
@@ -114,13 +114,13 @@ def limit_room(
     if limit.kind == "line":
         limit_kva = public.market.grid.limit_kva[limit.bus]
         assert limit_kva is not None
-        (centre, width), z = line_room(limit_kva, reactive), public.margins.line
+        (centre, width), z = line_bounds(limit_kva, reactive), public.margins.line
     else:
         (centre, width), z = (
-            voltage_room(public.market, resistance, reactive),
+            voltage_bounds(public.market, resistance, reactive),
             public.margins.voltage,
         )
     # With 0 ≤ m ≤ 1 these bounds hold exactly; they only tame rounding where s is near zero.
     offset = np.clip(moments[0] / np.maximum(total_sigma_kw, 1e-300), 0, total_sigma_kw)
     floor = np.sqrt(np.clip(moments[1] - offset**2, 0, total_sigma_kw**2 / 4))
-    return Room(centre, width, offset, floor, z)
+    return Bounds(centre, width, offset, floor, z)

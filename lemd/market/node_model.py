@@ -76,19 +76,23 @@ def _export_limit_kw(own: NodeDay) -> float | None:
     return min((limit for limit in limits if limit is not None), default=None)
 
 
-def play_node(public: MarketDay, own: NodeDay, wanted_kw: Mapping[str, Floats]) -> dict[str, Track]:
+def simulate_node(
+    public: MarketDay, own: NodeDay, wanted_kw: Mapping[str, Floats]
+) -> dict[str, Track]:
     """What a node's assets do when asked for `wanted_kw`, with `own.series` as what happens.
 
     Its PV and wind watch the meter, and turn down further to keep the export limit.
     """
     days = {name: own.asset_day(name, public) for name in own.assets}
-    tracks = {name: asset.play(days[name], wanted_kw[name]) for name, asset in own.assets.items()}
+    tracks = {
+        name: asset.simulate(days[name], wanted_kw[name]) for name, asset in own.assets.items()
+    }
     limit_kw = _export_limit_kw(own)
     if limit_kw is not None:
         for name, plant in _plants(own).items():
             injection = own.forecast_kw + sum(track.power_kw for track in tracks.values())
             excess = np.maximum(injection - limit_kw, 0)
-            tracks[name] = plant.play(days[name], tracks[name].power_kw - excess)
+            tracks[name] = plant.simulate(days[name], tracks[name].power_kw - excess)
     return tracks
 
 
@@ -151,7 +155,7 @@ def idle_schedule(public: MarketDay, own: NodeDay) -> Schedule:
     wanted = {name: asset.idle(own.asset_day(name, public)) for name, asset in own.assets.items()}
     plans = {
         name: _plan(public, own, name, track.power_kw, zero, zero)
-        for name, track in play_node(public, own, wanted).items()
+        for name, track in simulate_node(public, own, wanted).items()
     }
     return Schedule(own.forecast_kw + sum(plan.power_kw for plan in plans.values()), zero, plans)
 
@@ -165,7 +169,7 @@ def _plan(
     participation: Floats,
 ) -> AssetPlan:
     asset, day = own.assets[name], own.asset_day(name, public)
-    track = asset.play(day, power_kw)
+    track = asset.simulate(day, power_kw)
     return AssetPlan(
         asset.kind,
         power_kw,

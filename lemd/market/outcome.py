@@ -63,7 +63,7 @@ class Summary:
     iterations: int
     reserve_price: Floats
     residuals: tuple[float, ...] = ()
-    watched: tuple[str, ...] = ()
+    active: tuple[str, ...] = ()
     relaxed: tuple[Relaxation, ...] = ()
 
 

@@ -1,1 +1,1 @@
-"""The daemon: clock, store and status. It does the protocol's I/O."""
+"""The daemon: its clock, its store and its ports."""

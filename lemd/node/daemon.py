@@ -12,26 +12,26 @@ from typing import Any
 import structlog
 from pydantic import ValidationError
 
+from lemd.adapters import outbox
+from lemd.adapters.inputs import Home
 from lemd.clearing.exchange import Progress
 from lemd.errors import InputError, LemdError
 from lemd.formats.market_file import market_digest
-from lemd.formats.stored import plain, summary_from
 from lemd.market.node_model import idle_schedule
 from lemd.market.public import Deadlines, Market, MarketDay, Prices
-from lemd.node import outbox
 from lemd.node.clock import Clock
 from lemd.node.follower import DayFailedError, Follower, Work
-from lemd.node.home import Home
 from lemd.node.jobs import Jobs, day_market
 from lemd.node.journal import Journal
 from lemd.node.leader import Leader
 from lemd.node.logs import describe_crash
 from lemd.node.store import Entry, Store, StoreError
-from lemd.protocol.messages import MESSAGE, Call, Job, Status
 from lemd.protocol.states import Event
-from lemd.secure.identity import certificate_path, read_certificates, read_identity
-from lemd.secure.mesh import Mesh, Topology
-from lemd.secure.post import Post
+from lemd.records.messages import MESSAGE, Call, Job, Status
+from lemd.records.stored import plain, summary_from
+from lemd.transport.identity import certificate_path, read_certificates, read_identity
+from lemd.transport.mesh import Mesh, Topology
+from lemd.transport.router import Router
 
 log = structlog.get_logger()
 
@@ -60,8 +60,8 @@ class Daemon:
         self.mesh = Mesh(
             identity, key_files, topology, market_digest(market), self.deadlines.silence_seconds
         )
-        self.post = Post(self.mesh)
-        self.post.on_message, self.post.on_change = self._hear, self._links_changed
+        self.router = Router(self.mesh)
+        self.router.on_message, self.router.on_change = self._hear, self._links_changed
         self.journal = Journal(store, self.clock.now)
         self.on_progress: Callable[[Progress], None] = lambda _: None
         # Told of a roll call for a job that this node is not attending.
@@ -72,7 +72,7 @@ class Daemon:
         self._followers: dict[Job, Follower] = {}
         self.leader = None
         if self.me == market.substation:
-            self.leader = Leader(self.post, self.journal, self.deadlines, self._over)
+            self.leader = Leader(self.router, self.journal, self.deadlines, self._over)
 
     @property
     def usage(self) -> Mapping[str, float]:
@@ -124,7 +124,7 @@ class Daemon:
 
     async def _attend(self, work: Work, market: Market, holders: tuple[str, ...] = ()) -> Entry:
         job, leader = work.job, self.leader
-        follower = Follower(work, self.post, self.journal, market.substation, self.deadlines)
+        follower = Follower(work, self.router, self.journal, market.substation, self.deadlines)
         self._followers[job] = follower
         leading = None
         if leader:

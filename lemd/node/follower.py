@@ -16,10 +16,10 @@ from lemd.market.public import Deadlines
 from lemd.node.journal import Journal
 from lemd.node.logs import describe_crash
 from lemd.node.store import Entry
-from lemd.protocol.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
 from lemd.protocol.states import Event
-from lemd.secure.channel import Channel
-from lemd.secure.post import Post
+from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
+from lemd.transport.channel import Channel
+from lemd.transport.router import Router
 
 log = structlog.get_logger()
 
@@ -52,9 +52,9 @@ class Work:
 
 class Follower:
     def __init__(
-        self, work: Work, post: Post, journal: Journal, substation: str, deadlines: Deadlines
+        self, work: Work, router: Router, journal: Journal, substation: str, deadlines: Deadlines
     ) -> None:
-        self.work, self._post, self._journal = work, post, journal
+        self.work, self._router, self._journal = work, router, journal
         self._substation, self._deadlines = substation, deadlines
         self._status = Status(
             job=work.job,
@@ -90,10 +90,10 @@ class Follower:
 
     def _report(self, **changes: Any) -> None:
         self._status = self._status.model_copy(update=changes)
-        links = tuple(self._post.mesh.links) if self._status.state == "ready" else ()
+        links = tuple(self._router.mesh.links) if self._status.state == "ready" else ()
         self._reported = time.monotonic()
         status = self._status.model_copy(update={"links": links})
-        self._post.send(self._substation, status.model_dump(mode="json"))
+        self._router.send(self._substation, status.model_dump(mode="json"))
 
     def _move(self, event: Event, waiting: tuple[str, ...] = ()) -> None:
         self._journal.move(self.work.job, event, self.work.detail, waiting)
@@ -131,7 +131,7 @@ class Follower:
         return max(self._deadlines.join_seconds, answered * self._deadlines.silence_seconds)
 
     def _unreachable(self) -> str:
-        mesh, job = self._post.mesh, self.work.job
+        mesh, job = self._router.mesh, self.work.job
         absent = [peer for peer in mesh.topology.peers if peer not in mesh.links]
         names = [
             f"{node} ({mesh.obstacles[node]})" if node in mesh.obstacles else node
@@ -151,7 +151,7 @@ class Follower:
                 raise DayFailedError(order.reason, order.final)
             case Call() if self.work.run:
                 self._answer(order)
-            case Start() if self.work.run and self._post.me in order.members:
+            case Start() if self.work.run and self._router.me in order.members:
                 if state == "ready" and attempt == order.attempt:
                     self._move(Event.START)
                     self._report(state="running")
@@ -183,9 +183,9 @@ class Follower:
 
     async def _play(self, start: Start) -> Entry:
         assert self.work.run is not None
-        with self._post.channel(start.attempt, start.members) as channel:
+        with self._router.channel(start.attempt, start.members) as channel:
             # Holders wait for the true culprit and the others for holders, so holders speak first.
-            holds = self._post.me in self._post.mesh.topology.holders
+            holds = self._router.me in self._router.mesh.topology.holders
             patience = self._deadlines.silence_seconds * (2 if holds else 3)
             return await _guarded(self.work.run(channel, start), channel, patience)
 
@@ -222,7 +222,7 @@ class Follower:
             self._report(state="asking")
             return None
         if not self._journal.store.is_final(order.job):
-            absent = self._post.me not in entry.record["members"]
+            absent = self._router.me not in entry.record["members"]
             detail = f"This node was left out of the {order.job.kind}. " * absent
             self._journal.keep(order.job, entry, (detail + self.work.detail).strip())
         self._report(state="done")

@@ -12,21 +12,21 @@ import numpy as np
 import structlog
 from nacl.exceptions import CryptoError
 
+from lemd.adapters.inputs import Home
 from lemd.clearing.exchange import Progress
 from lemd.errors import InputError
-from lemd.formats.stored import public_data, public_from
 from lemd.market.public import Market, MarketDay
+from lemd.mpc.session import Session
 from lemd.node.follower import Work
-from lemd.node.home import Home
 from lemd.node.store import Entry, Store
 from lemd.protocol.amounts import Outcome, Units
 from lemd.protocol.clearing import clear
-from lemd.protocol.messages import Decided, Job, Start, clearing_terms
-from lemd.protocol.payoffs import book
+from lemd.protocol.payoffs import commit_payoffs
 from lemd.protocol.settlement import Evidence, settle, settled_in_absence
-from lemd.secure.channel import Channel
-from lemd.secure.identity import Identity
-from lemd.secure.session import Session
+from lemd.records.messages import Decided, Job, Start, clearing_terms
+from lemd.records.stored import public_data, public_from
+from lemd.transport.channel import Channel
+from lemd.transport.identity import Identity
 
 log = structlog.get_logger()
 
@@ -81,7 +81,9 @@ class Jobs:
                     "messages": channel.sent_messages,
                     "rounds": channel.waits,
                 }
-                outcome = await book(session, public, self.identity, start.attempt, cleared)
+                outcome = await commit_payoffs(
+                    session, public, self.identity, start.attempt, cleared
+                )
             _log_openings(session, start.job)
             log.info("cost of clearing", day=str(day), **self.usage)
             private = {**outcome.private, "levels": dict(own.levels), "notes": notes}
@@ -108,7 +110,7 @@ class Jobs:
                     self.identity,
                     cleared.attempt,
                     cleared.outcome,
-                    start.keepers,
+                    start.previous_holders,
                     evidence,
                 )
             _log_openings(session, job)

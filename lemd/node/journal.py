@@ -11,8 +11,8 @@ from datetime import date
 import structlog
 
 from lemd.node.store import DayStatus, Entry, Store, StoreError
-from lemd.protocol.messages import Job
 from lemd.protocol.states import Event, advance
+from lemd.records.messages import Job
 
 log = structlog.get_logger()
 

@@ -15,8 +15,8 @@ from lemd.market.public import Deadlines, Market
 from lemd.node.journal import Journal
 from lemd.node.store import StoreError
 from lemd.protocol.coordinator import Coordinator
-from lemd.protocol.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
-from lemd.secure.post import Post
+from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
+from lemd.transport.router import Router
 
 log = structlog.get_logger()
 
@@ -25,9 +25,9 @@ class Leader:
     """`over` says whether a job can no longer be tried."""
 
     def __init__(
-        self, post: Post, journal: Journal, deadlines: Deadlines, over: Callable[[Job], bool]
+        self, router: Router, journal: Journal, deadlines: Deadlines, over: Callable[[Job], bool]
     ) -> None:
-        self._post, self._journal, self._deadlines, self._over = post, journal, deadlines, over
+        self._router, self._journal, self._deadlines, self._over = router, journal, deadlines, over
         self._active: dict[Job, tuple[Coordinator, asyncio.Event]] = {}
         self._warned: set[tuple[Job, str]] = set()
         # The nodes that have not yet said that they hold the latest decision, and those that were
@@ -38,7 +38,7 @@ class Leader:
 
     def await_word(self, job: Job, untold: Iterable[str], listening: Iterable[str]) -> None:
         self._latest, self.listening = job, set(listening)
-        self.untold = set(untold) - {self._post.me}
+        self.untold = set(untold) - {self._router.me}
 
     def hear(self, node: str, status: Status) -> None:
         job = status.job
@@ -77,7 +77,7 @@ class Leader:
         return None
 
     def _tell(self, node: str, order: Order) -> None:
-        self._post.send(node, order.model_dump(mode="json"))
+        self._router.send(node, order.model_dump(mode="json"))
 
     def give_up(self, job: Job, reason: str) -> None:
         if job in self._active:
@@ -97,7 +97,7 @@ class Leader:
             lambda: os.urandom(8).hex(),
             time.monotonic(),
             earlier_holders,
-            self._post.mesh.obstacles,
+            self._router.mesh.obstacles,
         )
         wake = asyncio.Event()
         self._active[job] = coordinator, wake

@@ -24,7 +24,7 @@ _UNUSED_SOLVERS = ("highspy", "scs", "scipy.optimize")
 
 
 def load_mpyc() -> None:
-    importlib.import_module("lemd.secure.runtime")
+    importlib.import_module("lemd.mpc.runtime")
 
 
 def load_solvers() -> None:

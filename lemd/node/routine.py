@@ -18,7 +18,7 @@ from lemd.node.daemon import Daemon
 from lemd.node.follower import DayFailedError
 from lemd.node.logs import describe_crash
 from lemd.node.store import StoreError
-from lemd.protocol.messages import Job
+from lemd.records.messages import Job
 
 log = structlog.get_logger()
 
@@ -71,7 +71,7 @@ class Routine:
 
     def _sweep(self, now: float, following: date) -> None:
         daemon = self._daemon
-        daemon.post.forget_stale()
+        daemon.router.forget_stale()
         daemon.journal.flush()
         with suppress(StoreError):
             # After a restart, every day from the oldest unfinished one on is looked at again.

@@ -15,8 +15,8 @@ from typing import Any
 
 from lemd.errors import InputError, LemdError
 from lemd.protocol.amounts import Outcome
-from lemd.protocol.messages import Job
 from lemd.protocol.states import State
+from lemd.records.messages import Job
 
 FILE = "state.sqlite"
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from lemd.market.outcome import Schedule
 from lemd.market.timeline import Floats
-from lemd.secure.fixed_point import whole
+from lemd.mpc.fixed_point import whole
 
 MONEY_UNITS = 10**9  # in one unit of the currency
 MONEY_BITS = 80

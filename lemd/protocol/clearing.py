@@ -22,9 +22,9 @@ from lemd.clearing.exchange import (
 from lemd.clearing.methods import method_for
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
-from lemd.secure import fixed_point
-from lemd.secure.field import ELEMENT_BYTES, Vector, total
-from lemd.secure.session import Session
+from lemd.mpc import fixed_point
+from lemd.mpc.field import ELEMENT_BYTES, Vector, total
+from lemd.mpc.session import Session
 
 
 async def clear(
@@ -74,11 +74,17 @@ def rows_of(linear: LinearMap, dealt: Mapping[str, bytes]) -> dict[str, list[Vec
 
 
 async def _combine(session: Session, request: Combine) -> Slice:
-    """One message from each member to each of the crew, and one back."""
-    linear, summed, crew = request.map, len(request.summed), session.next_crew()
+    """One message from each member to each holder of the reconstruction set, and one back."""
+    linear, summed, reconstruction_set = (
+        request.map,
+        len(request.summed),
+        session.next_reconstruction_set(),
+    )
     values = fixed_point.dithered_rows(request.rows) + fixed_point.exact(request.summed)
     dealt = await session.deal(
-        values, lambda node: (linear.inputs(node) * linear.width if linear else 0) + summed, crew
+        values,
+        lambda node: (linear.inputs(node) * linear.width if linear else 0) + summed,
+        reconstruction_set,
     )
     shares = {}
     if dealt:
@@ -97,7 +103,7 @@ async def _combine(session: Session, request: Combine) -> Slice:
     size = linear.outputs(session.me) * linear.width if linear else 0
     parts = [(linear.opening, size)] if linear else []
     parts += [(request.sum_opening, summed)] if request.sum_opening else []
-    opened = await session.open(parts, shares, crew)
+    opened = await session.open(parts, shares, reconstruction_set)
     sliced = np.zeros((0, 0))
     if linear:
         bits = fixed_point.ROW_BITS + fixed_point.DITHER_BITS + linear.shift

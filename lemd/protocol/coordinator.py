@@ -12,8 +12,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from lemd.market.public import Deadlines, Market
-from lemd.protocol.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
-from lemd.secure.session import threshold_of
+from lemd.mpc.session import threshold_of
+from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
 
 MOST_ATTEMPTS = 8
 # A node that is blamed for this many broken sessions is left out, even if it answers again.
@@ -136,21 +136,26 @@ class Coordinator:
         if self._last_members:
             # After a broken session there is no need to wait for a node that nobody can reach.
             awaited = set(self._last_members) & set(links).union(*links.values())
-        keepers = tuple(n for n in self.earlier_holders if n in members and self._statuses[n].keeps)
-        lack = self._lack(members, keepers)
+        previous_holders = tuple(
+            n for n in self.earlier_holders if n in members and self._statuses[n].keeps
+        )
+        lack = self._lack(members, previous_holders)
         late = now - self._since >= self.deadlines.join_seconds
         missing = tuple(node for node in market.ids if node not in set(members))
         if not lack and (late or not awaited.intersection(missing) - barred):
             self._since = now
             self.order = Start(
-                job=self.job, attempt=call.attempt, members=tuple(members), keepers=keepers
+                job=self.job,
+                attempt=call.attempt,
+                members=tuple(members),
+                previous_holders=previous_holders,
             )
         elif late or market.substation in self._out:
             self.give_up(self._failure(f"there is no quorum: {lack}", missing))
         elif missing != call.missing:
             self.order = call.model_copy(update={"missing": missing})
 
-    def _lack(self, members: Collection[str], keepers: Collection[str]) -> str | None:
+    def _lack(self, members: Collection[str], previous_holders: Collection[str]) -> str | None:
         holders = sum(node in members for node in self.market.holders)
         needed = threshold_of(len(self.earlier_holders)) + 1
         if self.market.substation not in members:
@@ -159,8 +164,9 @@ class Coordinator:
             return (
                 f"{holders} nodes that hold shares are in, of {self.market.fewest_holders} needed"
             )
-        if len(keepers) < needed:
-            return f"{len(keepers)} nodes with the day's stored shares are in, of {needed} needed"
+        if len(previous_holders) < needed:
+            present = len(previous_holders)
+            return f"{present} nodes with the day's stored shares are in, of {needed} needed"
         return None
 
     def _failure(self, cause: str, nodes: Collection[str]) -> str:

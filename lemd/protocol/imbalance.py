@@ -14,6 +14,8 @@ import numpy as np
 from lemd.market.outcome import Regulation
 from lemd.market.public import MarketDay
 from lemd.market.settlement import imbalance_prices
+from lemd.mpc.field import ELEMENT_BYTES, ORDER, Vector
+from lemd.mpc.session import Session
 from lemd.protocol.amounts import (
     ALPHA_BITS,
     MONEY_BITS,
@@ -24,8 +26,6 @@ from lemd.protocol.amounts import (
     money_weights,
 )
 from lemd.protocol.metering import Metered
-from lemd.secure.field import ELEMENT_BYTES, ORDER, Vector
-from lemd.secure.session import Session
 
 # A comparison looks at E to this many bits below a typical node's power. Any smaller E may get
 # the wrong one of its two prices.
@@ -73,7 +73,7 @@ async def imbalances(
     shift = POWER_BITS + ALPHA_BITS - _COMPARED_BITS
     # An island's total can be as large as all nodes together.
     wide = bits + len(market.nodes).bit_length()
-    coarse = await session.mpc.shift_down([e for n in rest for e in deviations[n]], shift, wide)
+    coarse = await session.mpc.truncate([e for n in rest for e in deviations[n]], shift, wide)
     short = await session.mpc.is_negative(coarse, wide - shift + 1)
     for number, node in enumerate(rest):
         long[node] = [1 - bit for bit in short[number * steps : (number + 1) * steps]]
@@ -88,7 +88,7 @@ async def imbalances(
     for node in payers:
         prices = [b + (s - b) * bit for b, s, bit in zip(buy, sell, long[node], strict=True)]
         sums.append(dot(response, schedules[node][steps:]) + dot(prices, deviations[node]))
-    found = await session.mpc.shift_down(
+    found = await session.mpc.truncate(
         await session.mpc.reduce_degree(sums), PRICE_BITS, PRICE_BITS + MONEY_BITS
     )
     return dict(zip(payers, found, strict=True)) | {market.substation: -sum(found)}

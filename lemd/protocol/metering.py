@@ -9,9 +9,9 @@ from lemd.market.openings import Opening
 from lemd.market.outcome import Reading
 from lemd.market.public import MarketDay
 from lemd.market.recovery import Recovery
+from lemd.mpc.field import Vector, signed
+from lemd.mpc.session import Session
 from lemd.protocol.amounts import POWER_BITS, Units
-from lemd.secure.field import Vector, signed
-from lemd.secure.session import Session
 
 _DIVISION_BITS = 60
 
@@ -52,7 +52,7 @@ async def share_readings(
             part = 2**_DIVISION_BITS // len(island.silent)
             scaled += (island.unexplained(injections, flows) * part).values()
         bits = _DIVISION_BITS + POWER_BITS + 2 * units.range_bits
-        each = await session.mpc.shift_down(scaled, _DIVISION_BITS, bits)
+        each = await session.mpc.truncate(scaled, _DIVISION_BITS, bits)
         for number, island in enumerate(recovery.islands):
             shares |= dict.fromkeys(island.silent, each[number * steps : (number + 1) * steps])
     shown = [node for node in recovery.shown if node in session.members]

@@ -8,11 +8,14 @@ import numpy as np
 
 from lemd.clearing.exchange import Cleared
 from lemd.errors import PeerError
-from lemd.formats.stored import plain
 from lemd.market.openings import Opening
 from lemd.market.outcome import Award
 from lemd.market.public import MarketDay
 from lemd.market.settlement import award
+from lemd.mpc import fixed_point
+from lemd.mpc.commitment import Commitment
+from lemd.mpc.field import Vector, signed
+from lemd.mpc.session import Session
 from lemd.protocol.amounts import (
     ALPHA_BITS,
     MONEY_BITS,
@@ -26,11 +29,8 @@ from lemd.protocol.amounts import (
 )
 from lemd.protocol.clearing import rows_of
 from lemd.protocol.transcript import Binding
-from lemd.secure import fixed_point
-from lemd.secure.commitment import Commitment
-from lemd.secure.field import Vector, signed
-from lemd.secure.identity import Identity
-from lemd.secure.session import Session
+from lemd.records.stored import plain
+from lemd.transport.identity import Identity
 
 # Σλ·p keeps this many bits after the point between its two roundings, and has at most this many
 # before it.
@@ -38,7 +38,7 @@ _KEPT_BITS = 8
 _PRODUCT_BITS = 72
 
 
-async def book(
+async def commit_payoffs(
     session: Session, public: MarketDay, identity: Identity, attempt: str, cleared: Cleared
 ) -> Outcome:
     """The payoff (6) on shares. Holders keep shares of each balance, and its owner commits."""
@@ -58,7 +58,7 @@ async def book(
     shares: dict[str, bytes] = {}
     if session.holds:
         weights = money_weights(cleared.summary.reserve_price / 2**ALPHA_BITS)
-        reserve = await session.mpc.shift_down(
+        reserve = await session.mpc.truncate(
             [dot(weights, v[steps:]) - dot(weights, v[2 * steps :]) for v in dealt.values()],
             PRICE_BITS,
             PRICE_BITS + MONEY_BITS,
@@ -115,11 +115,11 @@ async def _energy_payoffs(
     prices = linear.apply(rows_of(linear, dealt))
     products = [dot(prices[node][0].values()[:steps], own) for node, own in schedules.items()]
     fraction = fixed_point.ROW_BITS + linear.shift
-    sums = await session.mpc.shift_down(
+    sums = await session.mpc.truncate(
         await session.mpc.reduce_degree(products), fraction - _KEPT_BITS, fraction + _PRODUCT_BITS
     )
     money = pricing.price_per_mwh * units.kw * public.money_per_unit
     (weight,) = money_weights([money / 2**_KEPT_BITS])
-    return await session.mpc.shift_down(
+    return await session.mpc.truncate(
         [value * weight for value in sums], PRICE_BITS, PRICE_BITS + MONEY_BITS
     )

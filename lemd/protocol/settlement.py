@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from lemd.errors import PeerError
-from lemd.formats.stored import award_from, plain, regulation_from
 from lemd.market.openings import Opening
 from lemd.market.outcome import Bill, Reading, Regulation
 from lemd.market.public import MarketDay
 from lemd.market.recovery import Recovery
 from lemd.market.settlement import regulation
 from lemd.market.timeline import Floats
+from lemd.mpc.commitment import Commitment
+from lemd.mpc.field import Vector, recombine, signed
+from lemd.mpc.session import Session
 from lemd.protocol.amounts import MONEY_UNITS, Account, Outcome, Units
 from lemd.protocol.imbalance import imbalances
 from lemd.protocol.metering import share_readings
 from lemd.protocol.transcript import Binding, money_text
 from lemd.protocol.verification import Claim, check_claims, commit_shares, seal_transcript
-from lemd.secure.commitment import Commitment
-from lemd.secure.field import Vector, recombine, signed
-from lemd.secure.identity import Identity
-from lemd.secure.session import Session
+from lemd.records.stored import award_from, plain, regulation_from
+from lemd.transport.identity import Identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False)
-class _Roll:
+class _MeterStatus:
     """What the members said of their meters, and this node's own reading."""
 
     state: Regulation
@@ -52,9 +52,9 @@ class _Roll:
     reading: Reading | None
 
 
-async def _roll(
+async def _meter_status(
     session: Session, public: MarketDay, units: Units, cleared: Outcome, evidence: Evidence
-) -> _Roll:
+) -> _MeterStatus:
     market, steps, reading = public.market, public.day.steps, evidence.reading
     schedule = award_from(cleared.private["award"]).schedule if cleared.private else None
     as_scheduled = Reading(schedule.injection_kw if schedule else np.zeros(steps))
@@ -81,7 +81,7 @@ async def _roll(
         return [n for n in session.members if isinstance(said.get(n), dict) and said[n].get(key)]
 
     reporting = set(session.members if trial else those("meter"))
-    return _Roll(
+    return _MeterStatus(
         regulation_from(said[market.substation]["regulation"]),
         trial,
         Recovery.of(market, reporting, reporting.intersection(those("flow"))),
@@ -97,7 +97,7 @@ async def settle(
     identity: Identity,
     attempt: str,
     cleared: Outcome,
-    keepers: Collection[str],
+    previous_holders: Collection[str],
     evidence: Evidence,
 ) -> Outcome:
     """`cleared` is the stored outcome of the clearing `attempt`.
@@ -111,28 +111,31 @@ async def settle(
         Units(cleared.record["power_kw"], len(market.nodes)),
         Binding.of(public, attempt),
     )
-    stored = await session.take_over(
-        cleared.shares, len(traded) * Account.size(steps), cleared.record["holders"], keepers
+    stored = await session.reshare(
+        cleared.shares,
+        len(traded) * Account.size(steps),
+        cleared.record["holders"],
+        previous_holders,
     )
     nothing = Account(0, 0, [0] * 2 * steps)
     accounts = dict.fromkeys(market.ids, nothing) | Account.split(stored, traded, steps)
 
-    roll = await _roll(session, public, units, cleared, evidence)
+    meters = await _meter_status(session, public, units, cleared, evidence)
     claim, own_schedule = None, nothing.schedule
-    if me in roll.claimants:
+    if me in meters.claimants:
         claim = Claim(cleared.private["balance"], cleared.private["blinding"])
         own_schedule = units.schedule(award_from(cleared.private["award"]).schedule)
     claims = await check_claims(
-        session, identity, binding, claim, roll.claimants, accounts, commitments
+        session, identity, binding, claim, meters.claimants, accounts, commitments
     )
-    metered = await share_readings(session, public, units, roll.recovery, roll.reading)
-    knowing = {*roll.reporting, *roll.recovery.shown}.intersection(session.members)
-    lost = set(traded).difference(roll.claimants)
+    metered = await share_readings(session, public, units, meters.recovery, meters.reading)
+    knowing = {*meters.reporting, *meters.recovery.shown}.intersection(session.members)
+    lost = set(traded).difference(meters.claimants)
     money = await imbalances(
         session,
         public,
         units,
-        roll.state,
+        meters.state,
         metered,
         {node: account.schedule for node, account in accounts.items()},
         own_schedule,
@@ -148,14 +151,14 @@ async def settle(
     record = {
         "members": list(session.members),
         "holders": list(session.holders),
-        "regulation": plain(roll.state),
-        "trial": roll.trial,
-        "islands": roll.recovery.groups,
+        "regulation": plain(meters.state),
+        "trial": meters.trial,
+        "islands": meters.recovery.groups,
         "transcript": await _hand_out(session, market.substation, transcript),
     }
     metered_kw = None if metered.own is None else np.array(metered.own, dtype=float) * units.kw
-    if roll.reading:
-        metered_kw = roll.reading.injection_kw
+    if meters.reading:
+        metered_kw = meters.reading.injection_kw
     return Outcome(record, _private(me, record, cleared, opened, metered_kw), None, sealed)
 
 

@@ -17,10 +17,10 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from lemd.errors import VerificationError
 from lemd.formats.market_file import market_digest
 from lemd.market.public import Market, MarketDay
+from lemd.mpc.commitment import Commitment, check_same
+from lemd.mpc.session import threshold_of
 from lemd.protocol.amounts import MONEY_BITS, MONEY_UNITS
-from lemd.secure.commitment import Commitment, check_same
-from lemd.secure.identity import Certificate
-from lemd.secure.session import threshold_of
+from lemd.transport.identity import Certificate
 
 FORMAT = 1
 

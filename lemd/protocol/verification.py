@@ -14,12 +14,12 @@ from typing import Any
 from lemd.errors import PeerError
 from lemd.market.openings import Opening
 from lemd.market.public import Market
+from lemd.mpc.commitment import Commitment, prove_same
+from lemd.mpc.field import ORDER
+from lemd.mpc.session import Session
 from lemd.protocol.amounts import Account
 from lemd.protocol.transcript import FORMAT, Binding, digest, money_text
-from lemd.secure.commitment import Commitment, prove_same
-from lemd.secure.field import ORDER
-from lemd.secure.identity import Identity
-from lemd.secure.session import Session
+from lemd.transport.identity import Identity
 
 
 @dataclass(frozen=True)

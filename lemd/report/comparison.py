@@ -38,7 +38,7 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class MethodComparison:
     """`nodes` are the rows of Table II, and `failures` says why a solver has no run."""
 
     public: MarketDay
@@ -100,7 +100,7 @@ def _fixed(value: float, digits: int) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f}"
 
 
-def write_comparison(comparison: Comparison, folder: Path) -> Path:
+def write_comparison(comparison: MethodComparison, folder: Path) -> Path:
     """Write `table1.csv`, `table2.csv`, `comparison.json` and the page, whose path is returned."""
     public, performance = comparison.public, comparison.performance
     data = {

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lemd.analysis.saving import savings
 from lemd.market.assets.renewable import Renewable
 from lemd.market.private import NodeDay
 from lemd.market.result import DayResult
@@ -15,7 +16,6 @@ from lemd.report.assets import Shown, asset_groups, kind_of, own_assets
 from lemd.report.balance import Balance, energy_balance, traded_kwh
 from lemd.report.feeder import feeder, feeder_data, overstepped, peak, power_flow
 from lemd.report.page import clock, series, write_page
-from lemd.report.saving import savings
 from lemd.report.tables import write_balances, write_schedules
 
 

@@ -19,7 +19,7 @@ MOST_CURVES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Feeder:
+class FeederView:
     """A row for each bus. Loading is in percent, and NaN where a line has no rating.
 
     The `risk` values are those that forecast errors exceed with the market's ε.
@@ -51,7 +51,7 @@ def loading(grid: Grid, flow_kw: Floats, flow_kvar: Floats) -> Floats:
     return np.asarray(100 * np.hypot(flow_kw, flow_kvar) / rating[:, None])
 
 
-def feeder(result: DayResult) -> Feeder:
+def feeder(result: DayResult) -> FeederView:
     """A quantity m·p has the variance M₂ - 2b·M₁ + b²·s², where b = m·α."""
     market, nodes = result.public.market, result.nodes.values()
     grid, flow, z = market.grid, power_flow(result, {}), Margins.of(market.risk, "full")
@@ -69,7 +69,7 @@ def feeder(result: DayResult) -> Feeder:
     second = along(r * (2 * np.array(grid.along(r)) - r), variance)
     swing = 2 * z.voltage * spread(along(r, variance), second, along(r, share))
     risk_kw = abs(flow.flow_kw) + z.line * spread(variance, variance, share)
-    return Feeder(
+    return FeederView(
         flow,
         loading(grid, flow.flow_kw, flow.flow_kvar),
         loading(grid, risk_kw, flow.flow_kvar),
@@ -100,7 +100,7 @@ def _places(grid: Grid) -> tuple[list[int], list[int]]:
     return depth, row
 
 
-def feeder_data(result: DayResult, state: Feeder) -> dict[str, Any]:
+def feeder_data(result: DayResult, state: FeederView) -> dict[str, Any]:
     """What the tree, the voltage chart and the loading chart draw."""
     grid, volts = result.public.market.grid, state.flow.voltage_pu
     depth, row = _places(grid)
@@ -130,7 +130,7 @@ def feeder_data(result: DayResult, state: Feeder) -> dict[str, Any]:
     }
 
 
-def _telling_step(result: DayResult, state: Feeder) -> int:
+def _telling_step(result: DayResult, state: FeederView) -> int:
     """Where the slider starts: when prices are furthest apart, or else at the highest loading."""
     apart = np.ptp([node.award.price_per_mwh for node in result.nodes.values()], axis=0)
     if apart.max() > 0.01 * result.public.prices.scale:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from lemd.analysis.saving import Comparison, Savings, savings
 from lemd.market.result import DayResult
 from lemd.report.balance import energy_balance, traded_kwh
 from lemd.report.feeder import loading, peak, power_flow
 from lemd.report.page import clock, series, write_page
-from lemd.report.saving import Comparison, Savings, savings
 
 
 def write_overview(results: Sequence[DayResult], folder: Path) -> None:

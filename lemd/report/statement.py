@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from lemd.market.bill_lines import bill_parts, own_imbalance
 from lemd.market.result import Statement
 from lemd.market.settlement import imbalance_prices
 from lemd.market.timeline import Floats
 from lemd.report.assets import Shown, asset_groups, own_assets
-from lemd.report.bill import bill_parts, own_imbalance
 from lemd.report.page import clock, packed_page, series
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from lemd.analysis.saving import Savings
 from lemd.market.assets import KINDS
 from lemd.market.assets.connection import Connection
 from lemd.market.result import DayResult
-from lemd.report.saving import Savings
 
 _FIELDS = ("injection_kw", "participation", "price_per_mwh", "metered_kw", "actual_kw")
 _FORECAST = ("demand_kw", "generation_kw")

@@ -11,7 +11,7 @@ from lemd.formats.schema import suggestion
 from lemd.market.case import Case
 from lemd.market.public import Market, Method, Payoffs, Solver
 from lemd.market.result import DayResult
-from lemd.report.comparison import Comparison, Run
+from lemd.report.comparison import MethodComparison, Run
 from lemd.simulation.engine import News, Watcher
 from lemd.simulation.run import market_days, simulate
 
@@ -33,7 +33,7 @@ def compare(
     nodes: Sequence[str] = (),
     origins: Sequence[Payoffs] = ("secure", "duals"),
     watcher: Watcher = lambda _: None,
-) -> Comparison:
+) -> MethodComparison:
     """A solver that cannot clear the day is recorded as a failure, and the others still run.
 
     `origins` applies to secure solvers. As in the paper, the others have their duals alone.
@@ -58,7 +58,7 @@ def compare(
             runs[name] = _run(case, day, name, origins, watcher)
         except ClearingError as error:
             failures[name] = str(error)
-    return Comparison(public, nodes or _usual_nodes(case.market), runs, failures)
+    return MethodComparison(public, nodes or _usual_nodes(case.market), runs, failures)
 
 
 def _usual_nodes(market: Market) -> list[str]:

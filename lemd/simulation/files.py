@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lemd.formats.output import json_text, replace_file
-from lemd.formats.result_file import result_data
 from lemd.market.result import DayResult
+from lemd.records.result import result_data
 
 
 def write_result(result: DayResult, out: Path) -> Path:

@@ -18,17 +18,17 @@ from lemd.formats.market_file import format_market
 from lemd.formats.meter_file import format_meter
 from lemd.formats.node_file import read_node
 from lemd.formats.output import replace_file
-from lemd.formats.stored import award_from, bill_from, summary_from
 from lemd.market.case import Case
 from lemd.market.outcome import Clearing
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay, Method
 from lemd.node.store import Entry, Store
-from lemd.protocol.messages import Job, Kind
-from lemd.secure.identity import certificate_path, generate
+from lemd.records.messages import Job, Kind
+from lemd.records.stored import award_from, bill_from, summary_from
 from lemd.simulation.engine import News, Settled, Watcher
 from lemd.simulation.launcher import Launcher
 from lemd.simulation.physics import Operation
+from lemd.transport.identity import certificate_path, generate
 
 
 class Fleet:

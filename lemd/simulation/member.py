@@ -13,12 +13,12 @@ from typing import Any
 
 import uvloop
 
+from lemd.adapters.inputs import Home
 from lemd.clearing.exchange import Progress
 from lemd.errors import LemdError
 from lemd.formats.node_file import read_node
 from lemd.market.public import Market, Method
 from lemd.node.daemon import Daemon
-from lemd.node.home import Home
 from lemd.node.logs import configure_logging, describe_crash
 from lemd.node.store import Store
 

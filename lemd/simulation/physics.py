@@ -9,7 +9,7 @@ import numpy as np
 
 from lemd.errors import InputError
 from lemd.market.assets.base import Track
-from lemd.market.node_model import play_node
+from lemd.market.node_model import simulate_node
 from lemd.market.outcome import Reading, Schedule
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
@@ -81,7 +81,7 @@ def operate(
         if node != market.substation:
             real, plans = _with_error(own, errors_kw[node]), schedules[node].assets
             wanted = {name: k.power_kw - k.participation * signal for name, k in plans.items()}
-            tracks[node] = play_node(public, real, wanted)
+            tracks[node] = simulate_node(public, real, wanted)
             actual[node] = real.forecast_kw + sum(t.power_kw for t in tracks[node].values())
     buses = [market.by_id[node].bus for node in actual]
     below: list[Floats] = grid.below(grid.at_buses(buses, np.array(list(actual.values()))))

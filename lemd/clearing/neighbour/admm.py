@@ -23,12 +23,12 @@ from lemd.clearing.exchange import (
 )
 from lemd.clearing.failures import infeasible, unable, unconverged
 from lemd.clearing.local import NoSolutionError
-from lemd.clearing.maps import Network
 from lemd.clearing.neighbour.layout import Coupling, Flow, Layout
 from lemd.clearing.neighbour.maps import Averages, NodalPrices
 from lemd.clearing.neighbour.problem import BusProblem, voltage_unit
-from lemd.clearing.setup import Totals, market_totals, own_rooms
-from lemd.market.limits import Limit, Room
+from lemd.clearing.projection.maps import Network
+from lemd.clearing.projection.setup import Totals, market_totals, own_bounds
+from lemd.market.limits import Bounds, Limit
 from lemd.market.node_model import read_schedule
 from lemd.market.openings import Opening
 from lemd.market.outcome import Relaxation, Summary
@@ -76,7 +76,7 @@ class Copies:
         layout: Layout,
         own: NodeDay,
         totals: Totals,
-        rooms: Mapping[Limit, Room],
+        bounds: Mapping[Limit, Bounds],
     ) -> None:
         public, node = network.public, own.node.id
         copies, links = layout.copies[node], layout.links(node)
@@ -89,7 +89,7 @@ class Copies:
         self.x, self.z, self.u, self.target, self.moved = np.zeros((5, len(copies), network.steps))
         spot = public.prices.spot / public.prices.scale
         self.u[self.flows] = self.sides * spot / self.penalty[self.flows]
-        self.problem = BusProblem(public, layout, own, totals, rooms, self.penalty.ravel())
+        self.problem = BusProblem(public, layout, own, totals, bounds, self.penalty.ravel())
 
     def update_x(self) -> Floats:
         """(5a). Returns this party's terms of the averages, so that the shared step only adds."""
@@ -119,9 +119,9 @@ class Copies:
 
 def clear_node(network: Network, layout: Layout, own: NodeDay) -> Steps[Cleared]:
     totals = yield from market_totals(own, network.flexible)
-    rooms = yield from own_rooms(network, own, totals)
+    bounds = yield from own_bounds(network, own, totals)
     try:
-        return (yield from _Party(network, layout, own, totals, rooms).run())
+        return (yield from _Party(network, layout, own, totals, bounds).run())
     except NoSolutionError:
         raise unable(network.public.day, own.node.id) from None
 
@@ -133,11 +133,11 @@ class _Party:
         layout: Layout,
         own: NodeDay,
         totals: Totals,
-        rooms: Mapping[Limit, Room],
+        bounds: Mapping[Limit, Bounds],
     ) -> None:
         self.network, self.layout, self.own = network, layout, own
-        self.public, self.totals, self.rooms = network.public, totals, rooms
-        self.copies = Copies(network, layout, own, totals, rooms)
+        self.public, self.totals, self.bounds = network.public, totals, bounds
+        self.copies = Copies(network, layout, own, totals, bounds)
         self.firm = self.public.market.value_of_lost_load_per_mwh is None
         self.history: list[float] = []
         self.trace: list[float] = []
@@ -210,7 +210,7 @@ class _Party:
         excess = {}
         for limit, row in zip(sums.limits(self.own.node.id), opened.rows, strict=True):
             kw = np.pad(row, (0, 2 * steps - len(row))) * unit / self.network.view.largest(limit)
-            excess[limit] = self.rooms[limit].excess_kw(kw[:steps], kw[steps:])
+            excess[limit] = self.bounds[limit].excess_kw(kw[:steps], kw[steps:])
         return excess if self.firm else {k: kw - bought.get(k, 0) for k, kw in excess.items()}
 
     def _announce(self, excess_kw: Mapping[Limit, Floats]) -> Steps[tuple[Relaxation, ...]]:

@@ -15,9 +15,9 @@ import numpy as np
 
 from lemd.clearing.local import LocalProblem, NoSolutionError
 from lemd.clearing.neighbour.layout import FLOWS, Coupling, Flow, Layout, Voltage
-from lemd.clearing.setup import Totals
+from lemd.clearing.projection.setup import Totals
 from lemd.market.assets.base import Expression
-from lemd.market.limits import Limit, Room, line_room, voltage_room
+from lemd.market.limits import Bounds, Limit, line_bounds, voltage_bounds
 from lemd.market.node_model import node_model
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
@@ -52,7 +52,7 @@ class BusProblem:
         layout: Layout,
         own: NodeDay,
         totals: Totals,
-        rooms: Mapping[Limit, Room],
+        bounds: Mapping[Limit, Bounds],
         penalty: Floats,
     ) -> None:
         self._public, self._layout, self._node = public, layout, own.node.id
@@ -67,7 +67,7 @@ class BusProblem:
         self._constraints = list(model.constraints) if model else []
         self._balances = self._balance(own, totals)
         self._constraints += self._balances.values()
-        self._rooms = rooms
+        self._bounds = bounds
         self._weights = self._network() if layout.buses[self._node] else {}
         self._excess: dict[Limit, Expression] = {}
         self._local = self._compile()
@@ -128,7 +128,7 @@ class BusProblem:
             for kind, weights in zip(layout.voltages, voltages[bus], strict=True):
                 if (copy := self._pick.get(Voltage(kind, bus))) is not None:
                     self._constraints.append((copy - weights) @ self._rows == 0)
-        return {k: (flows if k.kind == "line" else voltages)[k.bus] for k in self._rooms}
+        return {k: (flows if k.kind == "line" else voltages)[k.bus] for k in self._bounds}
 
     def _enter(self, limit: Limit) -> None:
         market = self._public.market
@@ -137,43 +137,43 @@ class BusProblem:
         self._cost = self._cost + price * cp.sum(excess)
         self._constraints.append(excess >= 0)
         constrain = self._line_limit if limit.kind == "line" else self._voltage_limit
-        constrain(limit, self._rooms[limit], self._weights[limit])
+        constrain(limit, self._bounds[limit], self._weights[limit])
 
     def _breaks(self, limit: Limit, rows_kw: Floats) -> bool:
         found, grid = self._weights[limit] @ rows_kw, self._layout.view.grid
         if limit.kind == "line":
-            centre, width = line_room(grid.limit_kva[limit.bus] or 0.0, found[1])
+            centre, width = line_bounds(grid.limit_kva[limit.bus] or 0.0, found[1])
         else:
             # The copies already hold the reactive part of the voltage.
             resistance = self._resistance(limit)
-            centre, width = voltage_room(self._public.market, resistance, 0 * found[0])
+            centre, width = voltage_bounds(self._public.market, resistance, 0 * found[0])
             found *= self._voltage_unit / (2 * resistance)
-        room = replace(self._rooms[limit], centre_kw=centre, width_kw=width)
-        return bool(room.excess_kw(found[0], found[-1]).max() > 0)
+        bounds = replace(self._bounds[limit], centre_kw=centre, width_kw=width)
+        return bool(bounds.excess_kw(found[0], found[-1]).max() > 0)
 
     def _resistance(self, limit: Limit) -> float:
         return self._layout.view.largest(limit) * self._layout.view.resistance_unit
 
-    def _margin(self, limit: Limit, room: Room, reserve: Floats, scale: float) -> Expression:
+    def _margin(self, limit: Limit, bounds: Bounds, reserve: Floats, scale: float) -> Expression:
         """z·std of a limit's quantity, less what is bought off, all times `scale`."""
-        if not room.z:
+        if not bounds.z:
             return -scale * self._excess[limit]
-        spread = cp.Variable(len(room.floor_kw))
-        sides = [reserve @ self._rows - scale * room.offset_kw, scale * room.floor_kw]
+        spread = cp.Variable(len(bounds.floor_kw))
+        sides = [reserve @ self._rows - scale * bounds.offset_kw, scale * bounds.floor_kw]
         self._constraints.append(cp.SOC(spread, cp.vstack(sides), axis=0))
-        return room.z * spread - scale * self._excess[limit]
+        return bounds.z * spread - scale * self._excess[limit]
 
     def _within(self, sides: list[Expression], width: float) -> None:
         # A limit near the root has room for gigawatts; scaled, its rows cost no accuracy.
         scale = 1 / max(1, width / self._size_kw)
         self._constraints += [scale * side <= scale * width for side in sides]
 
-    def _line_limit(self, limit: Limit, room: Room, flows: Floats) -> None:
+    def _line_limit(self, limit: Limit, bounds: Bounds, flows: Floats) -> None:
         """The dodecagon (4k): cos θ·(|P| + z·std) + sin θ·|Q| ≤ cos 15°·limit."""
         limit_kva = self._layout.view.grid.limit_kva[limit.bus]
         assert limit_kva is not None
         power, reactive = flows[0] @ self._rows, flows[1] @ self._rows
-        margin = self._margin(limit, room, flows[2], 1.0)
+        margin = self._margin(limit, bounds, flows[2], 1.0)
         sides = [
             np.cos(angle) * (margin + sign * power) + np.sin(angle) * other * reactive
             for angle in _ANGLES
@@ -182,20 +182,20 @@ class BusProblem:
         ]
         self._within(sides, np.cos(_ANGLES[0]) * limit_kva)
 
-    def _voltage_limit(self, limit: Limit, room: Room, voltages: Floats) -> None:
+    def _voltage_limit(self, limit: Limit, bounds: Bounds, voltages: Floats) -> None:
         """The band (4i, 4j): u ± z·std stays between its ends."""
         view, unit = self._layout.view, self._voltage_unit
         low, high = view.grid.voltage_min_pu**2, view.grid.voltage_max_pu**2
         centre = (low + high) / 2 - view.grid.substation_voltage_pu**2
         offset = voltages[0] @ self._rows - centre / unit
         scale = 2 * self._resistance(limit) / unit
-        margin = self._margin(limit, room, voltages[-1], scale)
+        margin = self._margin(limit, bounds, voltages[-1], scale)
         self._within([margin + offset, margin - offset], (high - low) / (2 * unit))
 
     def solve(self, target: Floats) -> Floats:
         while True:
             rows = self._local.solve(target.ravel()).reshape(target.shape)
-            outside = (limit for limit in self._rooms if limit not in self._excess)
+            outside = (limit for limit in self._bounds if limit not in self._excess)
             broken = [limit for limit in outside if self._breaks(limit, rows * self._unit_kw)]
             if not broken:
                 return rows

@@ -110,7 +110,7 @@ class Asset(BaseModel):
         """Its variables, cost and limits. These must be feasible whatever the day starts with."""
 
     @abstractmethod
-    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+    def simulate(self, day: AssetDay, wanted_kw: Floats) -> Track:
         """What the real device does when asked for `wanted_kw`, as far as it physically can."""
 
     def idle(self, day: AssetDay) -> Floats:

@@ -29,5 +29,5 @@ class Connection(Asset):
             cost += self.cost_quadratic_per_mw2h / 1000 * cp.sum_squares(reserve)
         return AssetModel(power, cost, [inflow >= power, inflow >= 0, reserve >= 0], reserve)
 
-    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+    def simulate(self, day: AssetDay, wanted_kw: Floats) -> Track:
         return Track(wanted_kw)

@@ -46,7 +46,7 @@ class Generator(Asset):
         limits = power_limits(day, power, reserve, self.min_kw, self.max_kw)
         return AssetModel(power, cost, limits, reserve)
 
-    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+    def simulate(self, day: AssetDay, wanted_kw: Floats) -> Track:
         return Track(np.clip(wanted_kw, self.min_kw, self.max_kw))
 
     def idle(self, day: AssetDay) -> Floats:

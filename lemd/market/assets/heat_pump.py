@@ -153,7 +153,7 @@ class HeatPump(Asset):
             )
         return tuple(notes)
 
-    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+    def simulate(self, day: AssetDay, wanted_kw: Floats) -> Track:
         used, indoor = self._house(day).run(np.clip(-wanted_kw, 0, self.power_kw), math.inf)
         return Track(0.0 - used, indoor)
 

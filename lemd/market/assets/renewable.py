@@ -46,7 +46,7 @@ class Renewable(Asset):
         cost = quadratic_cost(self.cost_quadratic_per_mw2h, power)
         return AssetModel(power, cost - self.cost_curtailment_per_mwh * cp.sum(power), limits)
 
-    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+    def simulate(self, day: AssetDay, wanted_kw: Floats) -> Track:
         return Track(np.clip(wanted_kw, -self._available_kw(day), 0))
 
 

@@ -83,7 +83,7 @@ class Shiftable(Asset):
         cost += shortfall_cost(day, self.cost_shortfall_per_mwh, cp.sum(missing))
         return AssetModel(power, cost, limits, notes=tuple(notes), shortfall_kwh=cp.sum(missing))
 
-    def play(self, day: AssetDay, wanted_kw: Floats) -> Track:
+    def simulate(self, day: AssetDay, wanted_kw: Floats) -> Track:
         hours, (power, level) = day.day.step_hours, np.zeros((2, day.day.steps))
         for run in stays(self.window, day.day):
             done, steps = self._done_kwh(day, run), slice(run.first, run.last + 1)
@@ -94,7 +94,7 @@ class Shiftable(Asset):
 
     def idle(self, day: AssetDay) -> Floats:
         """It runs at full power from the moment that its window opens."""
-        return self.play(day, np.full(day.day.steps, -self.power_kw)).power_kw
+        return self.simulate(day, np.full(day.day.steps, -self.power_kw)).power_kw
 
     def band(self, day: AssetDay, reserve_kw: Floats) -> Band:
         low, zero = np.zeros((2, day.day.steps))

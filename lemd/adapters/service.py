@@ -1,0 +1,188 @@
+"""Start a daemon from its files, and stop it cleanly."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+import os
+import signal
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import structlog
+import uvloop
+
+from lemd.adapters.inputs import Home
+from lemd.adapters.outbox import Page
+from lemd.errors import InputError, LemdError
+from lemd.formats.folder import market_path
+from lemd.formats.market_file import read_market, split_address
+from lemd.formats.node_file import read_node
+from lemd.market.public import Market, Method
+from lemd.node.clock import Clock
+from lemd.node.daemon import Daemon
+from lemd.node.preload import load_mpyc, load_solvers
+from lemd.node.routine import Routine
+from lemd.node.store import Store, StoreError
+from lemd.records.messages import Job
+
+log = structlog.get_logger()
+
+MONITOR = ("127.0.0.1", 9464)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `lemd node`. With a `day`, the daemon runs that day alone, at once."""
+
+    node_file: Path
+    market_file: Path
+    state: Path
+    method: Method
+    day: date | None = None
+    until: str = "settled"
+    listen: str | None = None
+    monitor: str | None = None
+
+
+def _listen(address: str, option: str) -> socket.socket:
+    try:
+        host, port = split_address(address)
+        family, *_, place = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(place, family=family, backlog=1024)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+    except OSError as error:
+        raise LemdError(
+            f"cannot listen on {address}: {error.strerror}; free that address, or give {option}"
+        ) from None
+
+
+def _monitor_listener(settings: Settings) -> socket.socket | None:
+    if settings.monitor == "off" or (settings.monitor is None and settings.day):
+        return None
+    if settings.monitor:
+        return _listen(settings.monitor, "--metrics")
+    try:
+        return socket.create_server(MONITOR)
+    except OSError:  # another daemon on this machine has the usual port
+        return socket.create_server((MONITOR[0], 0))
+
+
+def _addresses(market: Market, label: Path) -> dict[str, tuple[str, int]]:
+    listed = {node: market.by_id[node].address for node in market.holders}
+    if missing := [node for node, address in listed.items() if not address]:
+        raise InputError(
+            f"{label}: node {', '.join(missing)} has no address; "
+            'give each node that holds shares address = "host:port"'
+        )
+    return {node: split_address(address or "") for node, address in listed.items()}
+
+
+def run_node(settings: Settings, page: Page) -> None:
+    market_file = market_path(settings.market_file)
+    market = read_market(market_file)
+    own = read_node(settings.node_file, market)
+    addresses, holds = _addresses(market, market_file), own.id in market.holders
+    os.umask(0o077)
+    with ExitStack() as stack:
+        store = stack.enter_context(Store.open(settings.state, own.id))
+        home = Home(market, market_file.parent, own, settings.method)
+        daemon = Daemon(home, store, clock=Clock.from_environment(), page=page)
+        listener = None
+        if holds:
+            address = settings.listen or market.by_id[own.id].address or ""
+            listener = stack.enter_context(_listen(address, "--listen"))
+        monitor = _monitor_listener(settings)
+        place = "{}:{}".format(*stack.enter_context(monitor).getsockname()) if monitor else None
+        _note(store, process=os.getpid(), monitor=place)
+        stack.callback(_note, store, process=None, monitor=None)
+        if market.by_id[own.id].flexible:
+            load_solvers()
+        if holds:
+            load_mpyc()
+        gc.freeze()  # the libraries stay for good, so no collection needs to look at them again
+        log.info("started", node=own.id, market=market.name, monitor=place)
+        uvloop.run(_serve(daemon, settings, listener, addresses, monitor))
+
+
+def _note(store: Store, **facts: object) -> None:
+    with suppress(StoreError):
+        for name, value in facts.items():
+            store.set_fact(name, value)
+
+
+async def _serve(
+    daemon: Daemon,
+    settings: Settings,
+    listener: socket.socket | None,
+    addresses: dict[str, tuple[str, int]],
+    monitor: socket.socket | None,
+) -> None:
+    server = None
+    if monitor:
+        from lemd.adapters.monitor import serve_monitor
+
+        server = await serve_monitor(daemon, monitor)
+    async with daemon.linked(listener, addresses):
+        day = settings.day
+        work = asyncio.create_task(
+            _one_day(daemon, day, settings.until) if day else Routine(daemon).run()
+        )
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, work.cancel)
+        try:
+            await work
+        except asyncio.CancelledError:
+            log.info("stopped")
+            if day and not daemon.store.is_final(_last_job(day, settings.until)):
+                raise LemdError(f"{day}: stopped before the day was {settings.until}") from None
+        finally:
+            if server:
+                server.close()
+
+
+def _last_job(day: date, until: str) -> Job:
+    return Job(day=day, kind="settlement" if until == "settled" else "clearing")
+
+
+async def _wait(done: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not done() and time.monotonic() < deadline:
+        await asyncio.sleep(0.02)
+
+
+async def _one_day(daemon: Daemon, day: date, until: str) -> None:
+    """Run the day, and stay for as long as other nodes need this one to hear of the outcome."""
+    market, deadlines, leader = daemon.home.market, daemon.deadlines, daemon.leader
+    job = _last_job(day, until)
+    again = daemon.store.is_final(job)
+    relays = market.committee is not None and daemon.me in market.holders and not leader
+    try:
+        await daemon.run_day(day, until)
+    except LemdError:
+        await asyncio.sleep(0.3 * (leader is not None or relays))
+        raise
+    with suppress(StoreError):
+        daemon.store.delete_shares(daemon.clock.now() - 86400 * deadlines.keep_shares_days)
+    if leader:
+        # Run again for a finished day, the substation waits for those who missed its outcome.
+        name = f"untold {job.day} {job.kind}"
+        if again:
+            untold = daemon.store.fact(name)
+            leader.await_word(job, market.ids if untold is None else untold, market.ids)
+        patience = deadlines.join_seconds if again else deadlines.silence_seconds
+        await _wait(lambda: not leader.untold & leader.listening, patience)
+        _note(daemon.store, **{name: sorted(leader.untold)})
+    elif relays:
+        if again:
+            await _wait(lambda: market.substation in daemon.mesh.links, 2)
+        await _wait(lambda: market.substation not in daemon.mesh.links, deadlines.join_seconds)
+    cleared = daemon.store.entry(job) if until == "cleared" else None
+    if cleared and daemon.me not in cleared.record["members"]:
+        raise LemdError(f"{day}: {daemon.journal.status(day).detail}")

@@ -1,0 +1,1 @@
+"""Savings, validation and privacy."""

@@ -1,0 +1,1 @@
+"""Other people's files: price and meter exports, and grids."""

@@ -1,0 +1,1 @@
+"""Secret shares, the MPyC adapter and commitments."""

@@ -1,0 +1,1 @@
+"""What is stored or sent, as types with versioned codecs."""

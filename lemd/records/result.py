@@ -1,0 +1,49 @@
+"""The content of a simulated day's `result.json`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from lemd.formats.schema import FORMAT
+from lemd.market.outcome import AssetPlan
+from lemd.market.result import DayResult, NodeResult
+from lemd.records.stored import plain
+
+
+def asset_data(plan: AssetPlan) -> dict[str, Any]:
+    data = plain(plan)
+    data.update(data.pop("band") or {})
+    return {key: value for key, value in data.items() if value is not None}
+
+
+def _node_data(node: NodeResult) -> dict[str, Any]:
+    schedule = node.award.schedule
+    return node.fields() | {
+        "assets": {name: asset_data(plan) for name, plan in schedule.assets.items()},
+        "start_levels": node.inputs.levels,
+        "notes": schedule.notes,
+    }
+
+
+def result_data(result: DayResult) -> dict[str, Any]:
+    public = result.public
+    return {
+        "format": FORMAT,
+        "market": public.market.name,
+        "currency": public.market.currency,
+        "day": public.day.date.isoformat(),
+        "solver": result.solver,
+        **plain(public.method),
+        "steps": public.day.stamps,
+        "converged": True,
+        "iterations": result.iterations,
+        "relative_surplus": result.relative_surplus,
+        "expected_cost": result.expected_cost,
+        "congestion_rent": result.congestion_rent,
+        "reserve_price": result.summary.reserve_price,
+        "signal_kw": result.regulation.signal_kw,
+        "relaxed_limits": result.summary.relaxed,
+        "islands": result.islands,
+        "seconds": result.seconds,
+        "nodes": {name: _node_data(node) for name, node in result.nodes.items()},
+    }

@@ -1,0 +1,1 @@
+"""Write new markets and deployments."""

@@ -1,1 +1,0 @@
-"""Links, secret sharing, the MPyC adapter and commitments."""

@@ -1,0 +1,302 @@
+"""The protocol in memory: settlement on shares, the transcript, and agreement."""
+
+import asyncio
+import copy
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sessions import identities, run_parties
+
+from harness.markets import DAY, random_case, rescaled
+from lemd.errors import VerificationError
+from lemd.market.outcome import Reading
+from lemd.market.public import Deadlines
+from lemd.market.settlement import settle as settle_in_the_clear
+from lemd.mpc.commitment import Commitment
+from lemd.mpc.field import Vector
+from lemd.protocol import verification
+from lemd.protocol.clearing import clear
+from lemd.protocol.coordinator import Coordinator, fully_linked
+from lemd.protocol.payoffs import commit_payoffs
+from lemd.protocol.settlement import Evidence, settle, settled_in_absence
+from lemd.protocol.states import TRANSITIONS, Event, State, advance
+from lemd.protocol.transcript import Binding, digest, verify, verify_statement
+from lemd.records.messages import Call, Decided, Failed, Job, Start, Status
+from lemd.records.stored import award_from
+from lemd.simulation.physics import forecast_errors, operate
+
+ATTEMPT = "0123456789abcdef"
+
+
+class Day:
+    def __init__(self, case):
+        self.public, self.nodes = case.public(DAY), case.private(DAY)
+        self.market, self.identities = case.market, identities(case.market.ids)
+
+        async def party(session):
+            cleared = await clear(session, self.public, self.nodes[session.me], lambda _: None)
+            return await commit_payoffs(
+                session, self.public, self.identities[session.me], ATTEMPT, cleared
+            )
+
+        self.cleared = asyncio.run(run_parties(self.market.ids, party, self.market.holders))
+        self.awards = {n: award_from(o.private["award"]) for n, o in self.cleared.items()}
+
+    def operation(self, silent=()):
+        errors = forecast_errors(self.public, self.nodes, 5, {})
+        schedules = {node: won.schedule for node, won in self.awards.items()}
+        return operate(self.public, self.nodes, schedules, errors, silent)
+
+    def settle(self, readings=None, absent=(), cleared=None):
+        operation = self.operation()
+        readings, cleared = readings or operation.readings, self.cleared | (cleared or {})
+        members = [node for node in self.market.ids if node not in absent]
+        holders = [node for node in self.market.holders if node not in absent]
+
+        async def party(session):
+            me = session.me
+            evidence = Evidence(readings.get(me), operation.signal_kw if me == "0" else None)
+            return await settle(
+                session, self.public, self.identities[me], ATTEMPT, cleared[me], holders, evidence
+            )
+
+        return asyncio.run(run_parties(members, party, holders))
+
+    def verify(self, transcript):
+        return verify(transcript, self.market, self.identities["0"].certificates)
+
+
+@pytest.fixture(scope="module")
+def day():
+    return Day(random_case(2, 7))
+
+
+@pytest.fixture(scope="module")
+def settled(day):
+    return day.settle()
+
+
+def assert_equals_clear_settlement(day, outcomes, readings, tolerance=2e-5):
+    bills = settle_in_the_clear(day.public, day.awards, readings, day.operation().signal_kw)
+    for node, outcome in outcomes.items():
+        found = outcome.private["bill"]
+        assert found["final_balance"] == pytest.approx(bills[node].final_balance, abs=tolerance)
+        assert found["recovered"] == bills[node].recovered
+    return bills
+
+
+def test_payoffs_on_shares_are_price_times_schedule(day):
+    sigma = sum(own.sigma_kw for own in day.nodes.values())
+    reserve_price = np.array(day.cleared["0"].record["summary"]["reserve_price"])
+    for node, won in day.awards.items():
+        energy = won.price_per_mwh @ won.schedule.injection_kw / 1000
+        reserve = reserve_price @ (won.schedule.participation - day.nodes[node].sigma_kw / sigma)
+        assert (won.energy_payoff, won.reserve_payoff) == pytest.approx((energy, reserve), abs=1e-5)
+
+
+@pytest.mark.parametrize("silent", [["2"], ["2", "5"], ["1", "3", "4"], list("123456")])
+def test_settlement_with_ordinary_meters_equals_the_clear_one(day, silent):
+    readings = {n: Reading(r.injection_kw) for n, r in day.operation(silent).readings.items()}
+    outcomes = day.settle(readings)
+    bills = assert_equals_clear_settlement(day, outcomes, readings)
+    for node in silent:
+        shown = outcomes[node].private["bill"]["metered_kw"]
+        if len(silent) == 2:
+            assert shown is None, "either of a pair could work out the other's energy"
+        else:
+            assert shown == pytest.approx(bills[node].metered_kw, abs=1e-4)
+
+
+def test_three_absent_holders_of_seven_are_settled_from_the_stored_shares(day):
+    outcomes = day.settle(absent=["1", "4", "6"])
+    bills = assert_equals_clear_settlement(day, outcomes, day.operation(["1", "4", "6"]).readings)
+    root = outcomes["0"]
+    assert day.verify(root.record["transcript"]).absent == ("1", "4", "6")
+    late = settled_in_absence(day.identities["4"], day.cleared["4"], root.record, root.sealed["4"])
+    assert late["bill"]["final_balance"] == pytest.approx(bills["4"].final_balance, abs=2e-5)
+
+
+@pytest.mark.parametrize("scale", [{"money": 400.0}, {"power": 1000.0}, {"power": 1e-3}])
+def test_settlement_keeps_its_precision_at_any_scale(scale):
+    day = Day(rescaled(random_case(2, 4, committee=("1", "2", "3")), **scale))
+    readings = day.operation(["2"]).readings
+    assert_equals_clear_settlement(
+        day, day.settle(readings), readings, 2e-5 * max(scale.values()) + 2e-8
+    )
+
+
+def phases(outcomes):
+    entries = outcomes["0"].record["transcript"]["entries"]
+    return {e["node"]: (e["claim"]["phase1"], e["claim"]["phase2"]) for e in entries}
+
+
+def lying(outcome, more=10**9):
+    return replace(
+        outcome, private=outcome.private | {"balance": outcome.private["balance"] + more}
+    )
+
+
+def test_phase_one_alone_catches_a_node_that_also_committed_to_its_lie(day):
+    liar = lying(day.cleared["3"])
+    false = Commitment.to(liar.private["balance"], liar.private["blinding"]).hex()
+    signature = day.identities["3"].sign(
+        Binding.of(day.public, ATTEMPT).message("commitment", "3", false)
+    )
+    commitments = liar.record["commitments"] | {"3": {"commitment": false, "signature": signature}}
+    cleared = {
+        node: replace(outcome, record=outcome.record | {"commitments": commitments})
+        for node, outcome in (day.cleared | {"3": liar}).items()
+    }
+    outcomes = day.settle(cleared=cleared)
+    assert phases(outcomes) == dict.fromkeys(day.market.ids, (True, True)) | {"3": (False, True)}
+    assert_equals_clear_settlement(day, outcomes, day.operation().readings)
+    with pytest.raises(
+        VerificationError, match=r"node 3: the balance used .* not the one committed"
+    ):
+        day.verify(outcomes["0"].record["transcript"])
+
+
+def test_phase_two_alone_catches_a_lie_that_the_stored_shares_were_bent_to(day):
+    cleared = day.cleared | {"3": lying(day.cleared["3"])}
+    for node, outcome in cleared.items():
+        values = Vector.from_bytes(outcome.shares).values()
+        values[3 * 50] += 10**9
+        cleared[node] = replace(outcome, shares=Vector.of(values).to_bytes())
+    outcomes = day.settle(cleared=cleared)
+    assert phases(outcomes) == dict.fromkeys(day.market.ids, (True, True)) | {"3": (True, False)}
+    with pytest.raises(VerificationError, match="node 3"):
+        day.verify(outcomes["0"].record["transcript"])
+
+
+def test_a_true_proof_does_not_cover_false_shares(day, monkeypatch):
+    """The node proves its real balance, but deals shares of another."""
+    original = verification.Session.deal_values
+
+    async def deal(session, values, sizes):
+        false = session.me == "3" and len(values) == 2
+        return await original(session, [values[0] + 1, values[1]] if false else values, sizes)
+
+    monkeypatch.setattr(verification.Session, "deal_values", deal)
+    outcomes = day.settle()
+    assert phases(outcomes)["3"] == (False, False)
+    assert day.verify(outcomes["0"].record["transcript"]).cheated == ("3",)
+    assert_equals_clear_settlement(day, outcomes, day.operation().readings)
+
+
+def leaves(value, path=()):
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    for key, item in items:
+        yield from leaves(item, (*path, key)) if isinstance(item, dict | list) else [(*path, key)]
+
+
+def changed(transcript, path):
+    found = place = copy.deepcopy(transcript)
+    for key in path[:-1]:
+        place = place[key]
+    old = place[path[-1]]
+    place[path[-1]] = old[:-1] + "01"[old[-1] == "0"] if isinstance(old, str) else not old
+    return found
+
+
+def test_every_change_to_a_transcript_is_found_and_names_its_node(day, settled):
+    transcript = settled["0"].record["transcript"]
+    assert day.verify(transcript).nodes == 7
+    for path in leaves(transcript):
+        if path[0] != "entries" or path[1] == 4:
+            named = {"entries": "4", "seals": path[-1], "digests": path[-1]}.get(path[0])
+            with pytest.raises(VerificationError, match=named and f"node {named}:"):
+                day.verify(changed(transcript, path))
+
+
+def test_dropped_swapped_and_replayed_entries(day, settled):
+    transcript, e = settled["0"].record["transcript"], settled["0"].record["transcript"]["entries"]
+    another = day.settle()["0"].record["transcript"]["entries"]
+    for entries in [
+        e[:2] + e[3:],
+        [*e, e[2]],
+        [*e[:2], e[3], e[2], *e[4:]],
+        [*e[:2], e[3] | {"node": "2"}, e[2] | {"node": "3"}, *e[4:]],
+        [*e[:2], another[2], *e[3:]],
+        [*e[:2], {"node": "2"}, *e[3:]],
+    ]:
+        with pytest.raises(VerificationError, match="node 2:"):
+            day.verify(transcript | {"entries": entries})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"day": "2024-06-04"}, "node 1: its commitment does not bear its signature"),
+        ({"congestion_rent": "1.000000000"}, "do not sum to zero"),
+    ],
+)
+def test_even_all_holders_together_cannot_move_a_day_or_its_money(day, settled, change, message):
+    forged = settled["0"].record["transcript"] | change
+    body = digest({key: forged[key] for key in forged if key not in ("entries", "seals")})
+    binding = Binding(forged["market_digest"], forged["day"], ATTEMPT)
+    forged["seals"] = {
+        n: i.sign(binding.message("seal", n, body)) for n, i in day.identities.items()
+    }
+    with pytest.raises(VerificationError, match=message):
+        day.verify(forged)
+
+
+def test_a_statement_opens_its_own_amount_and_no_other(settled):
+    transcript, own = settled["0"].record["transcript"], settled["2"].private
+    statement = {"node": "2", "day": str(DAY), "opening": own["opening"], **own["bill"]}
+    assert float(verify_statement(transcript, statement)[1]) == own["bill"]["final_balance"]
+    cheaper = {"opening": own["opening"] | {"final_balance": "0.000000000"}, "final_balance": 0.0}
+    for change in (cheaper, {"final_balance": 0.0}, {"node": "3"}, {"day": "2024-06-04"}):
+        with pytest.raises(VerificationError):
+            verify_statement(transcript, statement | change)
+
+
+def test_a_day_never_moves_back_and_the_docs_draw_the_table():
+    assert not [event for state, event in TRANSITIONS if state == State.SETTLED]
+    with pytest.raises(RuntimeError):
+        advance(State.NEW, Event.PREPARE)
+    manual = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
+    for state in State:
+        targets = [TRANSITIONS.get((state, event), "") for event in Event]
+        assert f"| {state} | {' | '.join(targets)} |".replace("  ", " ") in manual
+
+
+MARKET = random_case(1, 6, committee=("1", "2", "3", "4")).market
+JOB = Job(day=DAY, kind="clearing")
+
+
+def test_the_node_that_causes_the_gaps_is_the_one_left_out():
+    links = {node: set(MARKET.ids) for node in MARKET.ids}
+    links["2"] -= {"0", "5"}
+    assert fully_linked(MARKET, links) == ["0", "1", "3", "4", "5"]
+
+
+@settings(derandomize=True, max_examples=200, deadline=None)
+@given(st.lists(st.tuples(st.sets(st.sampled_from(MARKET.ids), max_size=2), st.integers(0, 9))))
+def test_a_coordinator_always_ends_and_commits_only_what_all_members_prepared(script):
+    numbers, prepared = itertools.count(), set()
+    deadlines = Deadlines(join_seconds=3, silence_seconds=2, session_seconds=20)
+    leader = Coordinator(JOB, MARKET, deadlines, {}, lambda: f"{next(numbers):016x}", 0)
+    order = start = leader.poll(0)
+    for now, (mute, luck) in enumerate([*script, *[(set(MARKET.ids), 0)] * 10], 1):
+        if isinstance(order, Decided | Failed):
+            break
+        for node in set(MARKET.ids) - mute:
+            state = "ready" if isinstance(order, Call) else "prepared"
+            if isinstance(order, Start) and luck == int(node):
+                state = "broken"
+            prepared |= {(node, order.attempt)} if state == "prepared" else set()
+            leader.hear(
+                node, Status(job=JOB, state=state, attempt=order.attempt, links=MARKET.ids), now
+            )
+        order = leader.poll(now)
+        start = order if isinstance(order, Start) else start
+    assert isinstance(order, Decided | Failed)
+    if isinstance(order, Decided):
+        assert {(node, order.attempt) for node in start.members} <= prepared
+        assert "0" in start.members and len(set(start.members) & set(MARKET.holders)) >= 3
