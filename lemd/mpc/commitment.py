@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,14 +13,10 @@ from lemd.mpc.field import ORDER
 
 IDENTITY = (1).to_bytes(32, "little")
 
-
-def _second_generator() -> bytes:
-    """h: the first of a row of hashes that is a point of the group, so nobody knows log h."""
-    digests = (hashlib.sha256(b"lemd/1/h/%d" % n).digest() for n in itertools.count())
-    return next(point for point in digests if sodium.crypto_core_ed25519_is_valid_point(point))
-
-
-H = _second_generator()
+# The first SHA-256 of "lemd/1/h/0", "lemd/1/h/1", ... that is a point of the prime-order group, so
+# nobody knows log h. It is written out because every transcript rests on it, and a search would
+# make it depend on the installed libsodium's test of a point.
+H = bytes.fromhex("f0d8377f536b6a62d8e53c79ff3d315e9beba0559d8dae161ad79bd788282331")
 
 
 def times(scalar: int, point: bytes | None = None) -> bytes:
