@@ -7,7 +7,6 @@ the process from which the nodes are forked. Nothing here reads private data.
 from __future__ import annotations
 
 import importlib
-import sys
 from datetime import date
 from zoneinfo import ZoneInfo
 
@@ -19,22 +18,14 @@ from lemd.market.assets.connection import Connection
 from lemd.market.public import Margins, Prices
 from lemd.market.timeline import Day
 
-# CVXPY imports every solver that it finds. A node calls none of these, and they take 20 MB.
-_UNUSED_SOLVERS = ("highspy", "scs", "scipy.optimize")
-
 
 def load_mpyc() -> None:
     importlib.import_module("lemd.mpc.runtime")
 
 
 def load_solvers() -> None:
-    hidden = [name for name in _UNUSED_SOLVERS if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        from lemd.clearing.local import LocalProblem
-    finally:
-        for name in hidden:
-            del sys.modules[name]
+    from lemd.clearing.local import LocalProblem
+
     steps = Day(date(2024, 1, 1), ZoneInfo("UTC"), 60)
     day = AssetDay(steps, Prices(*np.ones((5, steps.steps))), Margins(1, 1, 1, 1), {})
     for asset in (Connection(), Battery(capacity_kwh=1, power_kw=1, cost_quadratic_per_mw2h=1)):
