@@ -1,6 +1,6 @@
 # In the checkout: docker build -t lemd -f deploy/Dockerfile .
 
-# The full image has a compiler, for a processor on which a solver has no wheel.
+# The full image has a compiler, for a processor for which a library has no wheel.
 FROM python:3.11-bookworm AS build
 COPY pyproject.toml README.md LICENSE /src/
 COPY configs /src/configs

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 import signal
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -55,6 +56,9 @@ def container(
     node_file: Annotated[Path, typer.Argument(metavar="NODE.toml")],
     day: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD")] = None,
     made_up_readings: Annotated[bool, typer.Option("--made-up-readings")] = False,
+    adapt: Annotated[
+        bool, typer.Option("--adapt", help="The files are a market's own, as in deploy/.")
+    ] = False,
 ) -> None:
     """A service of `lemd compose`: make the node's key, swap certificates, run `lemd node`."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1 if day else 0))
@@ -64,19 +68,24 @@ def container(
     from lemd.node.logs import configure_logging
     from lemd.scaffold.compose_file import CERTIFICATES, PORT, VOLUME
     from lemd.scaffold.container import await_certificates, make_up_meter, publish_certificate
+    from lemd.scaffold.deployment import adapt_trial
 
     if made_up_readings and not day:
         raise InputError("--made-up-readings: is for a trial; add --day YYYY-MM-DD")
+    if adapt and not made_up_readings:
+        raise InputError("--adapt: is for a trial without meter files; add --made-up-readings")
     configure_logging("auto", "info")
     folder, state = Path(CERTIFICATES).parent, Path(VOLUME) / "state"
-    market = read_market(folder / "market.toml")
+    market_file = folder / "market.toml"
+    if adapt:
+        # The container's /tmp is its own, and ends with it.
+        market_file, node_file = adapt_trial(market_file, node_file, Path(tempfile.mkdtemp()))
+    market = read_market(market_file)
     own = read_node(node_file, market)
     publish_certificate(own, folder)
     await_certificates(market, folder, market.deadlines.join_seconds)
     listen, health = f"0.0.0.0:{PORT}", "127.0.0.1:9464"
-    run = partial(
-        node, node_file, folder / "market.toml", state, day, listen=listen, metrics=health
-    )
+    run = partial(node, node_file, market_file, state, day, listen=listen, metrics=health)
     if day and made_up_readings and not own.meter.exists():
         run(until="cleared")
         make_up_meter(market, own, state, options.parse_day(day))

@@ -29,7 +29,9 @@ x-node: &node
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   logging:
-    driver: local
+    # Docker and Podman both know this driver. Without a size it would fill the disk.
+    driver: json-file
+    options: {{max-size: 20m, max-file: "5"}}
   healthcheck:
     test:
       - CMD

@@ -22,6 +22,9 @@ from lemd.formats.toml_file import read_toml
 from lemd.market.public import Market
 from lemd.scaffold.compose_file import HEADER, PORT, USER_ID, VOLUME, format_compose, service_name
 
+_KEY = f"{VOLUME}/node.key"
+_MADE_UP_METER = f"{VOLUME}/made-up.meter.csv"
+
 
 @dataclass(frozen=True)
 class Deployment:
@@ -92,6 +95,25 @@ def _in_containers(market: Market, prices_file: str, *, trial: bool) -> Market:
     return replace(market, nodes=nodes, deadlines=waits, prices_file=prices_file)
 
 
+def adapt_trial(market_file: Path, node_file: Path, out: Path) -> tuple[Path, Path]:
+    """Write in `out` the market's and the node's file for a trial, and return the two.
+
+    A container that mounts a market's original files needs what `plan_deployment` would have
+    changed in them: the services' addresses, and a key and a meter file in its own volume.
+    """
+    market = read_market(market_file)
+    own, data = read_node(node_file, market), read_toml(node_file)
+    prices = (market_file.parent / market.prices_file).absolute()
+    named = {"forecast": own.forecast, "history": own.history}
+    data |= {role: str(path.absolute()) for role, path in named.items() if path}
+    data |= {"meter": _MADE_UP_METER, "key": _KEY}
+    adapted = out / "market.toml", out / "node.toml"
+    replace_file(adapted[0], format_market(_in_containers(market, str(prices), trial=True)))
+    replace_file(adapted[1], tomli_w.dumps(data), 0o600)
+    (out / "certs").symlink_to((market_file.parent / "certs").absolute())
+    return adapted
+
+
 def _checkout(out: Path) -> str | None:
     """The way from `out` to the checkout that this lemd runs from, if it does."""
     root = Path(__file__).resolve().parents[2]
@@ -105,7 +127,7 @@ def _add_node(plan: Deployment, own: NodeFile) -> None:
     folder, data = f"private/{service_name(own.id)}", read_toml(own.path)
     files = {"forecast": own.forecast, "history": own.history, "meter": own.meter}
     if plan.made_up_readings:
-        files["meter"], data["meter"] = None, f"{VOLUME}/made-up.meter.csv"
+        files["meter"], data["meter"] = None, _MADE_UP_METER
     for role, source in files.items():
         if source is not None:
             data[role] = f"{own.id}.csv" if role == "forecast" else f"{own.id}.{role}.csv"
@@ -113,7 +135,7 @@ def _add_node(plan: Deployment, own: NodeFile) -> None:
                 data[role] = f"{own.id}.{role}{source.suffix}"
             if source.exists():
                 plan.copies[f"{folder}/{data[role]}"] = source
-    data["key"] = f"{VOLUME}/node.key"
+    data["key"] = _KEY
     plan.texts[f"{folder}/{own.id}.toml"] = f"{HEADER}\n\n{tomli_w.dumps(data)}"
 
 

@@ -22,11 +22,12 @@ from lemd.formats.market_file import market_digest, read_market
 from lemd.formats.node_file import read_node
 from lemd.scaffold.compose_file import service_name
 from lemd.scaffold.container import await_certificates, made_up_reading, publish_certificate
-from lemd.scaffold.deployment import plan_deployment, write_deployment
+from lemd.scaffold.deployment import adapt_trial, plan_deployment, write_deployment
 from lemd.transport.identity import read_certificates, read_identity
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
+EXAMPLE = ROOT / "configs/example"
 ODD_IDS = ["no", "$HOME ${X:?}", 'a": [#', "Müller", "A b", "a-b", "-x", "屋🏠", "it's `id`"]
 
 
@@ -62,15 +63,47 @@ def market(tmp_path):
     return tmp_path / "market"
 
 
-def test_the_committed_demo_is_what_the_command_writes():
-    cure = "remove deploy/{private,public}, and run the command in docs/deployment.md"
-    plan = plan_deployment(ROOT / "configs/example", DEPLOY, date(2025, 6, 2))
-    for name, text in plan.texts.items():
-        assert (DEPLOY / name).read_text() == text, cure
-    for name, source in plan.copies.items():
-        assert (DEPLOY / name).read_bytes() == source.read_bytes(), cure
-    found = {str(path.relative_to(DEPLOY)) for path in DEPLOY.glob("p*/**/*") if path.is_file()}
-    assert found | {"compose.yaml", "market.toml"} == {*plan.texts, *plan.copies}
+def test_the_demo_runs_the_example_in_place_as_lemd_compose_would(tmp_path):
+    assert {path.name for path in DEPLOY.iterdir()} == {
+        "Dockerfile",
+        "compose.yaml",
+        "lemd@.service",
+    }
+    deploy(EXAMPLE, tmp_path, date(2025, 6, 2))
+    (tmp_path / ".env").unlink()
+    demo, written = resolved(DEPLOY), resolved(tmp_path)
+    for node in read_market(EXAMPLE / "market.toml").ids:
+        ours, theirs = (config["services"][service_name(node)] for config in (demo, written))
+        mounts, copies = ours.pop("volumes"), theirs.pop("volumes")
+        files = [mount for mount in mounts if mount["type"] == "bind"]
+        own = {str(path): f"/private/{path.name}" for path in EXAMPLE.glob(f"nodes/{node}.*")}
+        public = {str(EXAMPLE / name): f"/market/{name}" for name in ("market.toml", "prices.csv")}
+        assert {mount["source"]: mount["target"] for mount in files} == own | public
+        assert all(mount["read_only"] for mount in files)
+        assert [m for m in mounts if m not in files] == [m for m in copies if m["type"] != "bind"]
+        theirs["command"].append("--adapt")
+    assert demo == written
+
+
+def test_original_files_are_adapted_to_what_lemd_compose_writes(market, tmp_path):
+    deploy(market, out := tmp_path / "out", DAY)
+    (tmp_path / "adapted").mkdir()
+    files = adapt_trial(market / "market.toml", market / "nodes/1.toml", tmp_path / "adapted")
+    ours, theirs = read_market(files[0]), read_market(out / "market.toml")
+    assert (ours.nodes, ours.deadlines) == (theirs.nodes, theirs.deadlines)
+    assert market_digest(ours) == market_digest(read_market(market / "market.toml"))
+    assert Path(ours.prices_file) == market / "prices.csv"
+    assert (files[0].parent / "certs").resolve() == market / "certs"
+    own, copy = read_node(files[1], ours), read_node(out / "private/node-1/1.toml", theirs)
+    assert (own.assets, own.key, own.meter) == (copy.assets, copy.key, copy.meter)
+    assert own.forecast == market / "nodes/1.csv"
+
+
+def test_logs_are_bounded_and_use_a_driver_that_podman_has(market, tmp_path):
+    deploy(market, tmp_path / "out")
+    for service in resolved(tmp_path / "out")["services"].values():
+        assert service["logging"]["driver"] == "json-file"
+        assert "max-size" in service["logging"]["options"]
 
 
 def test_the_demo_follows_the_compose_schema():
@@ -91,6 +124,12 @@ def test_systemd_accepts_the_unit(tmp_path):
     unit = tmp_path / "lemd@7.service"
     unit.write_text(text.replace("/opt/lemd/bin", sysconfig.get_path("scripts")))
     assert unit.name not in tool("systemd-analyze", "verify", unit).stderr
+
+
+def test_the_unit_waits_for_a_set_clock():
+    lines = re.findall(r"^(Wants|After)=(.*)", (DEPLOY / "lemd@.service").read_text(), re.M)
+    named = {(key, unit) for key, units in lines for unit in units.split()}
+    assert {("Wants", "systemd-time-wait-sync.service"), ("After", "time-sync.target")} <= named
 
 
 def test_odd_ids_and_paths_reach_each_service_as_they_are(tmp_path):
@@ -230,6 +269,19 @@ def test_services_settle_a_day_from_their_own_mounts(tmp_path):
         assert (key.stat().st_uid, key.stat().st_mode & 0o777) == (10001, 0o600)
         statement = json.loads((key.parent / f"state/out/{DAY}/statement.json").read_text())
         assert statement["imbalance"] != 0
+
+
+def test_the_demos_services_settle_a_day_from_a_markets_own_files(tmp_path):
+    """deploy/compose.yaml with three of its services, and a small market as the example."""
+    write_light_market(tmp_path / "configs/example", "012")
+    text = (DEPLOY / "compose.yaml").read_text().replace("2025-06-02", str(DAY))
+    (tmp_path / "deploy").mkdir()
+    (tmp_path / "deploy/compose.yaml").write_text(
+        re.sub(r"^  node-([3-9]|\d\d):\n(    .*\n)*", "", text, flags=re.M)
+    )
+    for path in (tmp_path / "configs").rglob("*.*"):
+        path.chmod(0o644)  # as in a checkout
+    assert "holds for all 3 nodes" in check_deploy(tmp_path / "deploy")
 
 
 def test_services_clear_tomorrow_by_the_clock(tmp_path):
