@@ -60,11 +60,11 @@ class FastMarket(Community):
             if state == "settled":
                 statements = self.books(day)
                 entry = self.entry("0", day, "clearing")
-                for node in entry.record["members"]:
-                    won = self.entry(node, day, "clearing").private["award"]
+                for node in entry.record.members:
+                    won = self.entry(node, day, "clearing").own.award
                     billed = statements[node]["final_balance"] - statements[node]["imbalance"]
-                    assert abs(billed - won["energy_payoff"] - won["reserve_payoff"]) < 1e-7
-                whole = len(entry.record["members"]) == len(self.ids)
+                    assert abs(billed - won.energy_payoff - won.reserve_payoff) < 1e-7
+                whole = len(entry.record.members) == len(self.ids)
                 state += "" if whole else " without some node"
             else:
                 assert state == "failed"

@@ -66,7 +66,7 @@ _FORKS.set_forkserver_preload(
         *(
             "lemd.cli.app",
             "lemd.adapters.service",
-            "lemd.adapters.monitor",
+            "lemd.adapters.http",
             "lemd.report.statement",
         ),
         *("lemd.clearing.local", "lemd.mpc.runtime", "osqp", "harness.daemons"),
@@ -255,7 +255,7 @@ class Community:
         return str(found.state) if found else "new"
 
     def entry(self, node, day, kind):
-        return self.read(node, lambda store: store.entry(Job(day=day, kind=kind)))
+        return self.read(node, lambda store: store.outcome(Job(day, kind)))
 
     def output(self, node, day, name):
         path = self.state(node) / "out" / str(day) / name

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from lemd.errors import InputError
 from lemd.formats.folder import example_folder, read_case, write_case
 from lemd.formats.in_code import build_case
+from lemd.formats.output import plain
 from lemd.market.case import Case
 from lemd.market.public import Chance, Consensus, LocalSolver, Method, Payoffs, Solver
 from lemd.market.result import DayResult
 from lemd.market.timeline import Floats
 from lemd.records.result import result_data
-from lemd.records.stored import plain
 from lemd.simulation import files, run
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+from collections import defaultdict
 from contextlib import closing
 from datetime import date
 from pathlib import Path
@@ -20,8 +21,11 @@ from harness.daemons import lemd as command
 from lemd.formats.folder import read_case
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "market", "formats", "secure", "clearing", "protocol", "node"]
-LAYERS += ["report", "simulation", "api", "cli"]
+LAYERS = ["errors", "market", "clearing", "formats", "records", "transport", "mpc", "protocol"]
+LAYERS += ["analysis", "node", "report", "scaffold", "importers", "adapters", "simulation"]
+LAYERS += ["api", "cli"]
+# The released name of the importers, which nothing inside lemd uses.
+ALIAS = ROOT / "lemd/formats/exports.py"
 
 
 def test_imports_point_down_and_one_module_imports_mpyc():
@@ -34,11 +38,31 @@ def test_imports_point_down_and_one_module_imports_mpyc():
                 top, below, *_ = [*name.split("."), ""]
                 with_mpyc |= {path.relative_to(ROOT).as_posix()} if top == "mpyc" else set()
                 assert top != "pickle", path
-                if top == "lemd" and below and layer in LAYERS:
+                if top == "lemd" and below and layer[0] != "_" and path != ALIAS:
+                    assert name != "lemd.formats.exports", path
                     assert LAYERS.index(below) <= LAYERS.index(layer), (path, name)
                 if layer in ("protocol", "clearing", "market"):
                     assert top not in ("socket", "sqlite3", "asyncio", "subprocess"), (path, name)
     assert with_mpyc == {"lemd/mpc/runtime.py"}
+
+
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for path in sorted((ROOT / "lemd").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ClassDef):
+                places[node.name].append(path.relative_to(ROOT).as_posix())
+    # The public Market is a thin wrapper around the other.
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {
+        "Market": ["lemd/api.py", "lemd/market/public.py"]
+    }
+
+
+def test_no_script_imports_the_tests():
+    support = "|".join(["tests", *(path.stem for path in ROOT.glob("tests/support/*.py"))])
+    for path in [*ROOT.glob("scripts/*"), *ROOT.glob("harness/*.py")]:
+        if path.is_file():
+            assert not re.search(rf"^\s*(from|import) ({support})\b", path.read_text(), re.M), path
 
 
 def test_the_manual_lists_the_whole_api_and_its_examples_run(tmp_path, monkeypatch):

@@ -1,34 +1,44 @@
-"""What a node reads from its files each day: prices, its forecast, and its meter."""
+"""The input ports on files: prices, the node's own file, its forecast, and its meter."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import structlog
 
 from lemd.errors import InputError
 from lemd.formats.folder import read_prices
-from lemd.formats.meter_file import Meter, read_meter_file
-from lemd.formats.node_file import NodeFile, read_household
-from lemd.market.case import day_prices, day_series, series_problems
-from lemd.market.private import FORECAST_COLUMNS, Household, NodeDay
-from lemd.market.public import Market, MarketDay, Method
+from lemd.formats.meter_file import read_meter_file
+from lemd.formats.node_file import NodeFile, read_household, read_node
+from lemd.market.assets.base import Asset
+from lemd.market.case import day_prices, day_series
+from lemd.market.meter import Meter
+from lemd.market.private import FORECAST_COLUMNS, Household
+from lemd.market.public import Market, Prices
 from lemd.market.timeline import Day, Floats
-from lemd.records.stored import schedule_from
+from lemd.node.ports import Ports, ResultPort
 
 log = structlog.get_logger()
 
-# How far back a stand-in forecast, and a reading of an asset's level, may lie.
+# How far back a stand-in forecast may lie.
 _FORECAST_DAYS = 28
-_READING_DAYS = 7
+
+Content = TypeVar("Content")
 
 
-def _usable(path: Path, read: Callable[[], Any], notes: list[str]) -> Any:
+def file_ports(
+    market: Market, folder: Path, own: NodeFile, results: ResultPort, *, reread: bool = False
+) -> Ports:
+    """`folder` has the public files. With `reread`, changes to the node's file are picked up."""
+    files = OwnFiles(market, own, reread)
+    return Ports(PriceFile(market, folder), files, ForecastFile(files), MeterFile(files), results)
+
+
+def _usable(path: Path, read: Callable[[], Content], notes: list[str]) -> Content | None:
     """What `read` gives, or None. The fault goes to the owner's notes, as it may quote a value."""
     try:
         return read()
@@ -39,82 +49,89 @@ def _usable(path: Path, read: Callable[[], Any], notes: list[str]) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Home:
-    """A node's view of the public folder and of its own files, which it reads anew each time."""
-
+class PriceFile:
     market: Market
     folder: Path
+
+    def prices(self, day: Day) -> Prices:
+        return day_prices(self.market, read_prices(self.folder, self.market, gaps=True), day)
+
+
+@dataclass(eq=False)
+class OwnFiles:
+    """The node's file, which names the others."""
+
+    market: Market
     own: NodeFile
-    method: Method
+    reread: bool
 
-    def public(self, day: date) -> MarketDay:
-        steps = self.market.day(day)
-        prices = day_prices(self.market, read_prices(self.folder, self.market, gaps=True), steps)
-        return MarketDay(self.market, steps, prices, self.method)
+    def assets(self) -> Mapping[str, Asset]:
+        """A file with faults leaves its last good version in use."""
+        try:
+            found = read_node(self.own.path, self.market) if self.reread else self.own
+        except InputError:
+            log.warning("the node's file has faults, so its last good version is used")
+        else:
+            self.own = found if found.id == self.own.id else self.own
+        return self.own.assets
 
-    def meter(self, notes: list[str]) -> Meter | None:
-        path = self.own.meter
-        if not path.exists():
-            return None
-        meter: Meter | None = _usable(
-            path, lambda: read_meter_file(path, self.market, self.own.assets), notes
-        )
-        return meter
+
+@dataclass(frozen=True, eq=False)
+class MeterFile:
+    files: OwnFiles
 
     @property
-    def has_no_meter(self) -> bool:
+    def label(self) -> str:
+        return str(self.files.own.meter)
+
+    @property
+    def absent(self) -> bool:
         """Whether the node neither names a meter file nor has one in the usual place."""
-        return self.own.meter.name == f"{self.own.id}.meter.csv" and not self.own.meter.exists()
+        own = self.files.own
+        return own.meter.name == f"{own.id}.meter.csv" and not own.meter.exists()
 
-    def private(
-        self, day: Day, plan_of: Callable[[date], Any], notes: list[str], *, strict: bool = True
-    ) -> NodeDay:
-        """The node's side of a day. `notes` gets whatever its owner should know about it.
+    def meter(self, notes: list[str]) -> Meter | None:
+        market, own = self.files.market, self.files.own
+        if not own.meter.exists():
+            return None
+        return _usable(own.meter, lambda: read_meter_file(own.meter, market, own.assets), notes)
 
-        Unless `strict`, a forecast that is unfit to bid with still serves for a safe schedule.
-        """
-        series = self._forecast(day, notes)
-        if not strict:
-            series = {name: np.nan_to_num(values) for name, values in series.items()}
-        elif problems := series_problems(self.market, self.own.id, series, day):
-            label = self.own.forecast or f"{self.own.id}.csv"
-            raise InputError(*notes, *(f"{label}: {problem}" for problem in problems))
-        meter = self.meter(notes) if self.own.assets else None
-        levels = {
-            name: level
-            for name in self.own.assets
-            if (level := start_level(name, day, plan_of, meter)) is not None
-        }
-        return NodeDay(self.market.by_id[self.own.id], self.own.assets, series, levels)
 
-    def _forecast(self, day: Day, notes: list[str]) -> dict[str, Floats]:
+@dataclass(frozen=True, eq=False)
+class ForecastFile:
+    files: OwnFiles
+
+    @property
+    def label(self) -> str:
+        return str(self.files.own.forecast or f"{self.files.own.id}.csv")
+
+    def forecast(self, day: Day, notes: list[str]) -> dict[str, Floats]:
         """The forecast file's rows; else a forecast from `history`; else an earlier day's rows."""
-        own, household = self.own, Household(self.own.id, self.own.assets)
+        market, own = self.files.market, self.files.own
+        household = Household(own.id, own.assets)
         if own.forecast is None and own.history is None:
             return day_series(household, day)
         if own.forecast is not None and (own.history is None or own.forecast.exists()):
-            found = _usable(
-                own.forecast, lambda: read_household(own, self.market, gaps=True), notes
-            )
+            found = _usable(own.forecast, lambda: read_household(own, market, gaps=True), notes)
             household = found or household
         series = day_series(household, day)
         if household.forecast is not None and _whole(series):
             return series
         series, rule = _earlier_day(household, day)
-        if own.history is not None:
-            made = _usable(own.history, lambda: self._from_history(day), notes)
+        if (history := own.history) is not None:
+            made = _usable(history, lambda: _from_history(history, day), notes)
             if made:
                 series, rule = series | made, "made one from its meter history"
         notes.append(f"The node had no forecast for {day.date}, so it {rule}.")
         log.warning("no forecast for the day", day=str(day.date), fallback=rule)
         return series
 
-    def _from_history(self, day: Day) -> dict[str, Floats]:
-        from lemd.importers.exports import read_meter
-        from lemd.market.forecast import forecast_day
 
-        assert self.own.history is not None
-        return forecast_day(read_meter(self.own.history, day.zone), "kw", day)
+def _from_history(path: Path, day: Day) -> dict[str, Floats]:
+    from lemd.importers.exports import read_meter
+    from lemd.market.forecast import forecast_day
+
+    return forecast_day(read_meter(path, day.zone), "kw", day)
 
 
 def _whole(series: dict[str, Floats]) -> bool:
@@ -135,29 +152,3 @@ def _earlier_day(household: Household, day: Day) -> tuple[dict[str, Floats], str
     return blank | dict.fromkeys(
         FORECAST_COLUMNS, np.zeros(day.steps)
     ), "bid with a forecast of zero"
-
-
-def start_level(
-    asset: str, day: Day, plan_of: Callable[[date], Any], meter: Meter | None
-) -> float | None:
-    """An asset's level at the start of `day`: its latest reading, plus what was planned since."""
-    latest = meter.latest_level(asset, int(day.edges[0])) if meter else None
-    if latest and latest[0] < day.shifted(-_READING_DAYS).edges[0]:
-        latest = None
-    planned_since = 0.0
-    for back in range(1, _READING_DAYS + 1):
-        earlier = day.shifted(-back)
-        if latest and latest[0] >= earlier.edges[-1]:
-            break
-        plan = plan_of(earlier.date)
-        found = schedule_from(plan["schedule"]).assets.get(asset) if plan else None
-        if found is None or found.level is None:
-            if latest is None:
-                return None
-            continue
-        if latest is None:
-            return float(found.level[-1])
-        first = plan["levels"].get(asset, found.level[0] + found.power_kw[0] * day.step_hours)
-        track = np.append(first, found.level)
-        planned_since += track[-1] - float(np.interp(latest[0], earlier.edges, track))
-    return latest[1] + planned_since if latest else None

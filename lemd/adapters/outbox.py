@@ -1,96 +1,57 @@
-"""The files that a node writes for its home: each day's schedule and statement."""
+"""The result port on files: each day's schedule, statement and transcript, in `STATE/out/DAY`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
-from typing import Any
 
 from lemd.formats.market_file import format_market
 from lemd.formats.output import json_text, replace_file
 from lemd.formats.profile_file import format_profile
-from lemd.formats.schema import FORMAT
 from lemd.market.public import MarketDay
 from lemd.market.result import Statement
 from lemd.market.timeline import Day, Profile
-from lemd.node.store import Entry
-from lemd.records.result import asset_data
-from lemd.records.stored import (
-    award_from,
-    bill_from,
-    regulation_from,
-    schedule_from,
-    summary_from,
-)
+from lemd.records.plan import Plan, schedule_data
+from lemd.records.statement import STATEMENT, StatementFile
+from lemd.records.transcript import TRANSCRIPT, Transcript
 
 # Draws a statement as HTML.
 Page = Callable[[Statement], str]
 
 
-def _write(state: Path, day: Day, name: str, text: str) -> None:
-    (state / "out").mkdir(mode=0o700, exist_ok=True)
-    replace_file(state / "out" / str(day.date) / name, text, 0o600)
+@dataclass(frozen=True, eq=False)
+class Outbox:
+    state: Path
+    node: str
+    page: Page | None = None
 
+    def path(self, day: date, name: str) -> Path:
+        return self.state / "out" / str(day) / name
 
-def write_schedule(state: Path, node: str, day: Day, plan: Mapping[str, Any]) -> None:
-    schedule = schedule_from(plan["schedule"])
-    columns = {"injection_kw": schedule.injection_kw, "participation": schedule.participation}
-    if plan["cleared"]:
-        columns["price_per_mwh"] = plan["price_per_mwh"]
-    data = {
-        "format": FORMAT,
-        "node": node,
-        "day": str(day.date),
-        "cleared": plan["cleared"],
-        "notes": [*plan["notes"], *schedule.notes],
-        "steps": day.stamps,
-        **columns,
-        "start_levels": plan["levels"],
-        "assets": {name: asset_data(asset) for name, asset in schedule.assets.items()},
-    }
-    for name, asset in schedule.assets.items():
-        columns |= {f"{name}_kw": asset.power_kw, f"{name}_participation": asset.participation}
-        if asset.level is not None:
-            columns[f"{name}_level"] = asset.level
-    _write(state, day, "schedule.csv", format_profile(Profile.of_days([day], columns), day.zone))
-    _write(state, day, "schedule.json", json_text(data))
+    def _write(self, day: date, name: str, text: str) -> None:
+        (self.state / "out").mkdir(mode=0o700, exist_ok=True)
+        replace_file(self.path(day, name), text, 0o600)
 
+    def has_schedule(self, day: date) -> bool:
+        return self.path(day, "schedule.json").exists()
 
-def write_statement(
-    state: Path, node: str, public: MarketDay, cleared: Entry, settled: Entry, page: Page | None
-) -> None:
-    day, record = public.day, settled.record
-    if "digests" in record["transcript"]:
-        _write(state, day, "transcript.json", json_text(record["transcript"]))
-        _write(state, day, "market.toml", format_market(public.market))
-    if not settled.private:
-        return
-    notes = [*cleared.private.get("notes", ()), *settled.private.get("notes", ())]
-    if node not in cleared.record["members"]:
-        notes.append("The node was left out of clearing, so all of its energy is imbalance.")
-    if node not in record["members"]:
-        notes.append("The node was absent at settlement, and was settled from the stored shares.")
-    if record["trial"]:
-        notes.append("A trial: nodes without a reading were taken to have kept their schedules.")
-    data = {
-        "format": FORMAT,
-        "market": public.market.name,
-        "currency": public.market.currency,
-        "day": str(day.date),
-        "node": node,
-        **settled.private["bill"],
-        "opening": settled.private["opening"],
-        "notes": notes,
-    }
-    if page:
-        statement = Statement(
-            public,
-            node,
-            award_from(cleared.private["award"]) if cleared.private else None,
-            bill_from(settled.private["bill"]),
-            regulation_from(record["regulation"]),
-            summary_from(cleared.record["summary"]).reserve_price,
-            tuple(notes),
-        )
-        _write(state, day, "statement.html", page(statement))
-    _write(state, day, "statement.json", json_text(data))
+    def schedule(self, day: Day, plan: Plan) -> None:
+        columns = plan.columns
+        for name, asset in plan.schedule.assets.items():
+            columns |= {f"{name}_kw": asset.power_kw, f"{name}_participation": asset.participation}
+            if asset.level is not None:
+                columns[f"{name}_level"] = asset.level
+        table = format_profile(Profile.of_days([day], columns), day.zone)
+        self._write(day.date, "schedule.csv", table)
+        self._write(day.date, "schedule.json", json_text(schedule_data(self.node, day, plan)))
+
+    def transcript(self, public: MarketDay, transcript: Transcript) -> None:
+        self._write(public.day.date, "transcript.json", json_text(TRANSCRIPT.write(transcript)))
+        self._write(public.day.date, "market.toml", format_market(public.market))
+
+    def statement(self, statement: Statement, file: StatementFile) -> None:
+        if self.page:
+            self._write(file.day, "statement.html", self.page(statement))
+        self._write(file.day, "statement.json", json_text(STATEMENT.write(file)))

@@ -9,7 +9,7 @@ import signal
 import socket
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -17,8 +17,8 @@ from pathlib import Path
 import structlog
 import uvloop
 
-from lemd.adapters.inputs import Home
-from lemd.adapters.outbox import Page
+from lemd.adapters.inputs import file_ports
+from lemd.adapters.outbox import Outbox, Page
 from lemd.errors import InputError, LemdError
 from lemd.formats.folder import market_path
 from lemd.formats.market_file import read_market, split_address
@@ -26,6 +26,7 @@ from lemd.formats.node_file import read_node
 from lemd.market.public import Market, Method
 from lemd.node.clock import Clock
 from lemd.node.daemon import Daemon
+from lemd.node.inputs import NodeInputs
 from lemd.node.preload import load_mpyc, load_solvers
 from lemd.node.routine import Routine
 from lemd.node.store import Store, StoreError
@@ -92,8 +93,10 @@ def run_node(settings: Settings, page: Page) -> None:
     os.umask(0o077)
     with ExitStack() as stack:
         store = stack.enter_context(Store.open(settings.state, own.id))
-        home = Home(market, market_file.parent, own, settings.method)
-        daemon = Daemon(home, store, clock=Clock.from_environment(), page=page)
+        folder, outbox = market_file.parent, Outbox(settings.state, own.id, page)
+        ports = file_ports(market, folder, own, outbox, reread=not settings.day)
+        inputs = NodeInputs(market, own.id, settings.method, ports)
+        daemon = Daemon(inputs, store, folder, own.key, clock=Clock.from_environment())
         listener = None
         if holds:
             address = settings.listen or market.by_id[own.id].address or ""
@@ -124,12 +127,12 @@ async def _serve(
     addresses: dict[str, tuple[str, int]],
     monitor: socket.socket | None,
 ) -> None:
-    server = None
-    if monitor:
-        from lemd.adapters.monitor import serve_monitor
+    async with AsyncExitStack() as stack:
+        if monitor:
+            from lemd.adapters.http import serving
 
-        server = await serve_monitor(daemon, monitor)
-    async with daemon.linked(listener, addresses):
+            await stack.enter_async_context(serving(daemon, monitor))
+        await stack.enter_async_context(daemon.linked(listener, addresses))
         day = settings.day
         work = asyncio.create_task(
             _one_day(daemon, day, settings.until) if day else Routine(daemon).run()
@@ -142,9 +145,6 @@ async def _serve(
             log.info("stopped")
             if day and not daemon.store.is_final(_last_job(day, settings.until)):
                 raise LemdError(f"{day}: stopped before the day was {settings.until}") from None
-        finally:
-            if server:
-                server.close()
 
 
 def _last_job(day: date, until: str) -> Job:
@@ -159,7 +159,7 @@ async def _wait(done: Callable[[], bool], seconds: float) -> None:
 
 async def _one_day(daemon: Daemon, day: date, until: str) -> None:
     """Run the day, and stay for as long as other nodes need this one to hear of the outcome."""
-    market, deadlines, leader = daemon.home.market, daemon.deadlines, daemon.leader
+    market, deadlines, leader = daemon.market, daemon.deadlines, daemon.leader
     job = _last_job(day, until)
     again = daemon.store.is_final(job)
     relays = market.committee is not None and daemon.me in market.holders and not leader
@@ -183,6 +183,6 @@ async def _one_day(daemon: Daemon, day: date, until: str) -> None:
         if again:
             await _wait(lambda: market.substation in daemon.mesh.links, 2)
         await _wait(lambda: market.substation not in daemon.mesh.links, deadlines.join_seconds)
-    cleared = daemon.store.entry(job) if until == "cleared" else None
-    if cleared and daemon.me not in cleared.record["members"]:
+    cleared = daemon.store.cleared(day) if until == "cleared" else None
+    if cleared and daemon.me not in cleared.record.members:
         raise LemdError(f"{day}: {daemon.journal.status(day).detail}")

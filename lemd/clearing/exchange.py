@@ -10,9 +10,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
+from pydantic import Field
 
 from lemd.market.grid import Row
 from lemd.market.openings import Opening
@@ -77,10 +78,24 @@ class Slice:
 
 @dataclass(frozen=True)
 class Announce:
-    """Publish a JSON value. The answer maps each member that gave a true one to its value."""
+    """Publish a JSON value. The answer maps each member that gave a true one to its value.
+
+    A member whose value is not of the type `shape` is blamed, as is one of `speakers` with none.
+    """
 
     opening: Opening
     value: Any
+    shape: Any
+    speakers: tuple[str, ...] = ()
+
+
+# The shape of what a member says of its limits: for each, the steps and the excess in them.
+EXCESS = dict[str, Annotated[list[list[float]], Field(min_length=2, max_length=2)]]
+
+
+def numbers(count: int) -> Any:
+    """The shape of a list of `count` numbers."""
+    return Annotated[list[float], Field(min_length=count, max_length=count)]
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lemd.records.stored import plain
+import numpy as np
 
 
 def replace_file(path: Path, text: str, mode: int = 0o666) -> None:
@@ -24,6 +25,17 @@ def replace_file(path: Path, text: str, mode: int = 0o666) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """Arrays and tuples as lists. Records have codecs, so a dataclass is not taken apart."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value
 
 
 def json_text(value: Any) -> str:

@@ -10,11 +10,12 @@ import json
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lemd.errors import PeerError
 from lemd.market.openings import Opening
 from lemd.mpc.field import Vector, check_size, lagrange, recombine, split, total
+from lemd.records.codec import Codec, Value, by_name, optional
 from lemd.transport.channel import Channel
 
 if TYPE_CHECKING:
@@ -155,26 +156,34 @@ class Session:
         return total(map(Vector.from_bytes, dealt.values())).values() if dealt else []
 
     async def show(
-        self, opening: Opening, value: Any, senders: Collection[str], receivers: Collection[str]
-    ) -> dict[str, Any]:
-        """Each sender gives its JSON value to each receiver. One of any two must be a holder."""
-        return await self.show_each(opening, dict.fromkeys(receivers, value), senders, receivers)
+        self,
+        opening: Opening,
+        codec: Codec[Value],
+        value: Value | None,
+        senders: Collection[str],
+        receivers: Collection[str],
+    ) -> dict[str, Value]:
+        """Each sender gives its value to each receiver. One of any two must be a holder."""
+        values = dict.fromkeys(receivers, value)
+        return await self.show_each(opening, codec, values, senders, receivers)
 
     async def show_each(
         self,
         opening: Opening,
-        values: Mapping[str, Any],
+        codec: Codec[Value],
+        values: Mapping[str, Value | None],
         senders: Collection[str],
         receivers: Collection[str],
-    ) -> dict[str, Any]:
-        """As `show`, with a value for each receiver."""
+    ) -> dict[str, Value]:
+        """As `show`, with a value for each receiver. A sender is blamed for a malformed one."""
         tag = self._tag()
         if self.me in senders:
             encoded: dict[int, bytes] = {}
             for node in receivers:
                 key = id(values[node])
                 if key not in encoded:
-                    encoded[key] = json.dumps(values[node], allow_nan=False).encode()
+                    data = optional(codec).write(values[node])
+                    encoded[key] = json.dumps(data, allow_nan=False).encode()
                 self.channel.send(node, tag, encoded[key])
         if self.me not in receivers:
             return {}
@@ -182,23 +191,35 @@ class Session:
         found = {}
         for node, data in (await self.channel.collect(senders, tag)).items():
             try:
-                found[node] = json.loads(data)
+                found[node] = codec.read(json.loads(data))
             except (ValueError, RecursionError):
                 raise PeerError(f"node {node} sent a malformed message", node) from None
         return found
 
-    async def tell(self, opening: Opening, value: Any) -> Any:
+    async def tell(self, opening: Opening, codec: Codec[Value], value: Value | None) -> Value:
         """What all holders know, passed on to the other members."""
         others = [node for node in self.members if node not in self.point]
-        told = await self.show(opening, value, [self.relay], others)
+        told = await self.show(opening, codec, value, [self.relay], others)
         if not self.holds:
             return told[self.relay]
+        assert value is not None
         self.seen[opening] += 1
         return value
 
-    async def publish(self, opening: Opening, value: Any) -> dict[str, Any]:
-        """Every member's JSON value that is true, for all to see."""
-        said = await self.show(opening, value, self.members, [self.relay])
-        said = {node: told for node, told in said.items() if told}
-        heard = await self.show(opening, said, [self.relay], self.members)
-        return dict(heard[self.relay])
+    async def publish(
+        self,
+        opening: Opening,
+        codec: Codec[Value],
+        value: Value | None,
+        speakers: Collection[str] = (),
+    ) -> Mapping[str, Value]:
+        """The value of every member that has one, for all to see. `speakers` must have one."""
+        told = await self.show(opening, optional(codec), value, self.members, [self.relay])
+        said = {node: found for node, found in told.items() if found is not None}
+        for node in speakers if self.me == self.relay else ():
+            if node not in said:
+                raise PeerError(f"node {node} sent a malformed message", node)
+        heard = await self.show(opening, by_name(codec), said, [self.relay], self.members)
+        if not set(speakers) <= heard[self.relay].keys() <= set(self.members):
+            raise PeerError(f"node {self.relay} sent a malformed message", self.relay)
+        return heard[self.relay]

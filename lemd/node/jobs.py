@@ -1,4 +1,4 @@
-"""Turn a node's files and stored state into the work of clearing and of settling a day."""
+"""Turn a node's inputs and stored state into the work of clearing and of settling a day."""
 
 from __future__ import annotations
 
@@ -6,25 +6,26 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
 
 import numpy as np
 import structlog
 from nacl.exceptions import CryptoError
 
-from lemd.adapters.inputs import Home
 from lemd.clearing.exchange import Progress
 from lemd.errors import InputError
-from lemd.market.public import Market, MarketDay
+from lemd.market.public import Market
 from lemd.mpc.session import Session
-from lemd.node.follower import Work
-from lemd.node.store import Entry, Store
-from lemd.protocol.amounts import Outcome, Units
+from lemd.node.attendance import Work
+from lemd.node.inputs import NodeInputs
+from lemd.node.store import Store
+from lemd.protocol.amounts import Units
 from lemd.protocol.clearing import clear
 from lemd.protocol.payoffs import commit_payoffs
 from lemd.protocol.settlement import Evidence, settle, settled_in_absence
-from lemd.records.messages import Decided, Job, Start, clearing_terms
-from lemd.records.stored import public_data, public_from
+from lemd.protocol.terms import clearing_terms
+from lemd.records.clearing import ClearedDay
+from lemd.records.messages import Decided, Job, Start
+from lemd.records.settlement import SettledDay
 from lemd.transport.channel import Channel
 from lemd.transport.identity import Identity
 
@@ -47,7 +48,7 @@ def _log_openings(session: Session, job: Job) -> None:
 
 @dataclass(eq=False)
 class Jobs:
-    home: Home
+    inputs: NodeInputs
     store: Store
     identity: Identity
     on_progress: Callable[[Progress], None]
@@ -57,18 +58,18 @@ class Jobs:
     def asking(self, day: date, detail: str = "") -> Work:
         """Learn how a day was cleared, without taking part."""
 
-        def adopt(order: Decided) -> Entry:
-            assert order.record is not None
-            return Entry(order.attempt, True, order.public, Outcome(order.record, {}))
+        def adopt(order: Decided) -> ClearedDay:
+            assert order.clearing is not None
+            return ClearedDay(order.attempt, order.clearing.public, order.clearing.record)
 
         return Work(Job(day=day, kind="clearing"), {}, None, adopt, detail=detail)
 
     def clearing(self, day: date) -> Work:
         notes: list[str] = []
-        public = self.home.public(day)
-        own = self.home.private(public.day, self.store.plan, notes)
+        public = self.inputs.public(day)
+        own = self.inputs.private(public.day, self.store.plan, notes)
 
-        async def run(channel: Channel, start: Start) -> Entry:
+        async def run(channel: Channel, start: Start) -> ClearedDay:
             session = _session(channel, public.market, start)
             began, cpu = time.perf_counter(), time.process_time()
             with session.running():
@@ -86,59 +87,46 @@ class Jobs:
                 )
             _log_openings(session, start.job)
             log.info("cost of clearing", day=str(day), **self.usage)
-            private = {**outcome.private, "levels": dict(own.levels), "notes": notes}
-            return Entry(
-                start.attempt, False, public_data(public), replace(outcome, private=private)
-            )
+            assert outcome.own is not None
+            return replace(outcome, own=replace(outcome.own, levels=own.levels, notes=tuple(notes)))
 
         return replace(self.asking(day, " ".join(notes)), terms=clearing_terms(public), run=run)
 
-    def settlement(self, public: MarketDay, cleared: Entry, *, allow_trial: bool) -> Work:
-        notes: list[str] = []
-        job = Job(day=public.day.date, kind="settlement")
-        if self.identity.node == public.market.substation:
-            self._evidence(public, cleared, allow_trial, [])
+    def settlement(self, cleared: ClearedDay, *, allow_trial: bool) -> Work:
+        market, job = cleared.public.market, Job(cleared.public.day.date, "settlement")
+        if self.identity.node == market.substation:
+            self._evidence(cleared, allow_trial, [])
 
-        async def run(channel: Channel, start: Start) -> Entry:
-            session = _session(channel, public.market, start)
-            notes.clear()
-            evidence = self._evidence(public, cleared, allow_trial, notes)
+        async def run(channel: Channel, start: Start) -> SettledDay:
+            session, notes = _session(channel, market, start), list[str]()
+            evidence = self._evidence(cleared, allow_trial, notes)
             with session.running():
-                outcome = await settle(
-                    session,
-                    public,
-                    self.identity,
-                    cleared.attempt,
-                    cleared.outcome,
-                    start.previous_holders,
-                    evidence,
+                settled = await settle(
+                    session, self.identity, start.attempt, cleared, start.previous_holders, evidence
                 )
             _log_openings(session, job)
-            _log_findings(job, outcome)
-            private = {**outcome.private, "notes": notes}
-            return Entry(start.attempt, False, None, replace(outcome, private=private))
+            _log_findings(job, settled)
+            assert settled.own is not None
+            return replace(settled, own=replace(settled.own, notes=tuple(notes)))
 
-        def adopt(order: Decided) -> Entry:
-            assert order.record is not None
-            private: dict[str, Any] = {}
+        def adopt(order: Decided) -> SettledDay:
+            assert order.settlement is not None
+            own = None
             try:
-                private = settled_in_absence(
-                    self.identity, cleared.outcome, order.record, order.sealed
-                )
+                own = settled_in_absence(self.identity, cleared, order.settlement)
             except (CryptoError, ValueError):
                 log.error("the statement was not sealed for this node's key", day=str(job.day))
-            return Entry(order.attempt, True, None, Outcome(order.record, private))
+            return SettledDay(order.attempt, order.settlement.record, own)
 
         terms = {"clearing": cleared.attempt}
-        return Work(job, terms, run, adopt, keeps=cleared.outcome.shares is not None)
+        return Work(job, terms, run, adopt, keeps=cleared.shares is not None)
 
-    def _evidence(
-        self, public: MarketDay, cleared: Entry, allow_trial: bool, notes: list[str]
-    ) -> Evidence:
-        day, path = public.day, self.home.own.meter
-        meter = self.home.meter(notes)
+    def _evidence(self, cleared: ClearedDay, allow_trial: bool, notes: list[str]) -> Evidence:
+        public, readings = cleared.public, self.inputs.ports.readings
+        day, path = public.day, readings.label
+        meter = readings.meter(notes)
         reading = meter.reading(day) if meter else None
-        units = Units(cleared.record["power_kw"], len(public.market.nodes))
+        units = Units(cleared.record.power_kw, len(public.market.nodes))
         if (
             meter
             and reading
@@ -148,11 +136,11 @@ class Jobs:
             reading = None
         if self.identity.node != public.market.substation:
             if reading is None:
-                log.warning("no whole day of meter readings", day=str(day.date), file=path.name)
+                log.warning("no whole day of meter readings", day=str(day.date))
             return Evidence(reading)
         if meter and reading:
             return Evidence(reading, meter.signal_kw(day))
-        if allow_trial and self.home.has_no_meter:
+        if allow_trial and readings.absent:
             log.warning("there is no meter file, so the day settles as a trial", day=str(day.date))
             return Evidence(None, np.zeros(day.steps), trial=True)
         raise InputError(
@@ -162,18 +150,12 @@ class Jobs:
         )
 
 
-def _log_findings(job: Job, outcome: Outcome) -> None:
-    for entry in outcome.record["transcript"]["entries"]:
-        claim = entry["claim"]
-        if claim and not (claim["phase1"] and claim["phase2"]):
+def _log_findings(job: Job, settled: SettledDay) -> None:
+    for entry in settled.record.transcript.entries:
+        if (claim := entry.claim) and not claim.passed:
             log.warning(
                 "a node claimed another balance, and is settled from the stored shares",
                 day=str(job.day),
-                node=entry["node"],
-                failed_phases=[n for n in (1, 2) if not claim[f"phase{n}"]],
+                node=entry.node,
+                failed_phases=[n for n, good in ((1, claim.phase1), (2, claim.phase2)) if not good],
             )
-
-
-def day_market(entry: Entry) -> MarketDay:
-    assert entry.public is not None
-    return public_from(entry.public)

@@ -10,7 +10,7 @@ from datetime import date
 
 import structlog
 
-from lemd.node.store import DayStatus, Entry, Store, StoreError
+from lemd.node.store import DayStatus, Outcome, Store, StoreError
 from lemd.protocol.states import Event, advance
 from lemd.records.messages import Job
 
@@ -44,12 +44,14 @@ class Journal:
             self._moved(job, event, status)
         self._note(status)
 
-    def keep(self, job: Job, entry: Entry, detail: str = "", waiting: Sequence[str] = ()) -> None:
+    def keep(
+        self, job: Job, outcome: Outcome, detail: str = "", waiting: Sequence[str] = ()
+    ) -> None:
         """Store an outcome, as prepared or as final."""
-        event = Event.COMMIT if entry.final else Event.PREPARE
+        event = Event.COMMIT if outcome.final else Event.PREPARE
         status = self._next(job, event, detail, waiting)
         self.healthy = False
-        self.store.put(job, entry, status, self._now())
+        self.store.put(job, outcome, status, self._now())
         self.healthy = True
         self._unsaved.pop(job.day, None)
         self._moved(job, event, status)

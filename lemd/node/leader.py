@@ -15,7 +15,22 @@ from lemd.market.public import Deadlines, Market
 from lemd.node.journal import Journal
 from lemd.node.store import StoreError
 from lemd.protocol.coordinator import Coordinator
-from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
+from lemd.protocol.terms import differences
+from lemd.records.clearing import ClearedDay
+from lemd.records.messages import (
+    MESSAGE,
+    Call,
+    ClearingNews,
+    Decided,
+    Failed,
+    Job,
+    Order,
+    SettlementNews,
+    Start,
+    Status,
+    Terms,
+)
+from lemd.records.settlement import SettledDay
 from lemd.transport.router import Router
 
 log = structlog.get_logger()
@@ -59,15 +74,12 @@ class Leader:
             self._tell(node, order)
 
     def _recall(self, node: str, job: Job) -> Order | None:
-        store = self._journal.store
-        entry = store.entry(job)
-        if entry and entry.final:
-            sealed = dict(entry.outcome.sealed.get(node, {}))
-            public = dict(entry.public) if entry.public else None
-            record = dict(entry.record)
-            return Decided(
-                job=job, attempt=entry.attempt, public=public, record=record, sealed=sealed
-            )
+        match self._journal.store.outcome(job):
+            case ClearedDay(final=True) as cleared:
+                return Decided(job, cleared.attempt, ClearingNews(cleared.public, cleared.record))
+            case SettledDay(final=True) as settled:
+                news = SettlementNews(settled.record, settled.sealed.get(node, {}))
+                return Decided(job, settled.attempt, settlement=news)
         if self._over(job):
             reason = self._journal.status(job.day).detail
             known = reason.startswith(f"{job.day}: ")
@@ -77,7 +89,7 @@ class Leader:
         return None
 
     def _tell(self, node: str, order: Order) -> None:
-        self._router.send(node, order.model_dump(mode="json"))
+        self._router.send(node, MESSAGE.write(order))
 
     def give_up(self, job: Job, reason: str) -> None:
         if job in self._active:
@@ -86,7 +98,7 @@ class Leader:
             wake.set()
 
     async def lead(
-        self, job: Job, market: Market, terms: dict[str, str], earlier_holders: tuple[str, ...]
+        self, job: Job, market: Market, terms: Terms, earlier_holders: tuple[str, ...]
     ) -> None:
         """Run a job's attempts until one is decided or it fails, and tell everyone."""
         coordinator = Coordinator(
@@ -101,14 +113,14 @@ class Leader:
         )
         wake = asyncio.Event()
         self._active[job] = coordinator, wake
-        told: tuple[str, str] | None = None
+        told: tuple[type, str | None] | None = None
         try:
             while True:
                 order = coordinator.poll(time.monotonic())
                 if isinstance(order, Decided):
                     order = self._decide(order)
                     self.await_word(job, market.ids, coordinator.present)
-                step = (order.type, getattr(order, "attempt", ""))
+                step = (type(order), order.attempt)
                 if step != told:
                     told = step
                     if isinstance(order, Start):
@@ -133,12 +145,12 @@ class Leader:
     def _decide(self, order: Decided) -> Order:
         """The commit point: nobody hears of a decision before it is on the substation's disk."""
         try:
-            entry = self._journal.store.entry(order.job)
-            assert entry is not None and entry.attempt == order.attempt
-            detail = " ".join(entry.private.get("notes", ()))
-            self._journal.keep(order.job, replace(entry, final=True), detail)
+            outcome = self._journal.store.outcome(order.job)
+            assert outcome is not None and outcome.attempt == order.attempt
+            detail = " ".join(outcome.own.notes if outcome.own else ())
+            self._journal.keep(order.job, replace(outcome, final=True), detail)
         except StoreError as error:
             log.error("the decision cannot be stored", reason=str(error))
             reason = f"{order.job.day}: the substation could not store the {order.job.kind}."
-            return Failed(job=order.job, reason=reason)
+            return Failed(order.job, reason, order.attempt)
         return order

@@ -6,16 +6,14 @@ import asyncio
 import ctypes
 import gc
 from contextlib import suppress
-from dataclasses import replace
 from datetime import date, timedelta
 
 import structlog
 
-from lemd.errors import InputError, LemdError
-from lemd.formats.node_file import read_node
+from lemd.errors import LemdError
+from lemd.node.attendance import DayFailedError
 from lemd.node.clock import Calendar
 from lemd.node.daemon import Daemon
-from lemd.node.follower import DayFailedError
 from lemd.node.logs import describe_crash
 from lemd.node.store import StoreError
 from lemd.records.messages import Job
@@ -36,7 +34,7 @@ def _release_memory() -> None:
 
 class Routine:
     def __init__(self, daemon: Daemon) -> None:
-        self._daemon, self._calendar = daemon, Calendar(daemon.home.market)
+        self._daemon, self._calendar = daemon, Calendar(daemon.market)
         self._tasks: dict[date, asyncio.Task[None]] = {}
         self._called: dict[Job, asyncio.Event] = {}
         self._now = daemon.clock.now
@@ -123,7 +121,6 @@ class Routine:
                 async with self._catching_up:
                     await daemon.clear(day, take_part=False)
             else:
-                self._reread()
                 await daemon.clear(day)
         except DayFailedError as error:
             return False if error.final else None
@@ -136,14 +133,3 @@ class Routine:
         else:
             return True
         return None
-
-    def _reread(self) -> None:
-        """Pick up changes to the node's own file; a broken one leaves the last good one in use."""
-        daemon, home = self._daemon, self._daemon.home
-        try:
-            own = read_node(home.own.path, home.market)
-        except InputError:
-            log.warning("the node's file has faults, so its last good version is used")
-            return
-        if own.id == home.own.id:
-            daemon.rehome(replace(home, own=own))

@@ -6,7 +6,7 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import date
@@ -14,11 +14,16 @@ from pathlib import Path
 from typing import Any
 
 from lemd.errors import InputError, LemdError
-from lemd.protocol.amounts import Outcome
 from lemd.protocol.states import State
-from lemd.records.messages import Job
+from lemd.records.clearing import CLEARING_RECORD, OWN_CLEARING, ClearedDay
+from lemd.records.codec import Codec, NewerFormatError, Value
+from lemd.records.market import MARKET_DAY
+from lemd.records.messages import Job, Kind
+from lemd.records.plan import PLAN, Plan
+from lemd.records.settlement import OWN_SETTLEMENT, SEALED, SETTLEMENT_RECORD, SettledDay
 
 FILE = "state.sqlite"
+_NOTHING = "{}"  # the private part of a node that was not in a session
 
 # MIGRATIONS[n] takes a file from format n to n + 1; `user_version` holds the format.
 MIGRATIONS = [
@@ -52,26 +57,7 @@ class StoreError(LemdError):
     """The state could not be read or written, as on a full disk."""
 
 
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """A session's outcome on disk. It counts only once it is `final`.
-
-    A clearing also keeps the day's `public` data, so the day settles under the market and the
-    prices that it cleared under.
-    """
-
-    attempt: str
-    final: bool
-    public: Mapping[str, Any] | None
-    outcome: Outcome
-
-    @property
-    def record(self) -> Mapping[str, Any]:
-        return self.outcome.record
-
-    @property
-    def private(self) -> Mapping[str, Any]:
-        return self.outcome.private
+Outcome = ClearedDay | SettledDay
 
 
 @dataclass(frozen=True)
@@ -207,49 +193,75 @@ class Store:
         with self._writing() as connection:
             _put_status(connection, status)
 
-    def plan(self, day: date) -> Any:
-        """The schedule that the node acts on that day, with the levels that it started from."""
-        rows = self._rows("SELECT plan FROM days WHERE day = ? AND plan IS NOT NULL", str(day))
-        return json.loads(rows[0][0]) if rows else None
+    def _decoded(self, codec: Codec[Value], text: str) -> Value:
+        try:
+            return codec.read(json.loads(text))
+        except NewerFormatError as error:
+            raise InputError(f"{self.folder / FILE}: a record {error}; upgrade lemd") from None
+        except ValueError as error:
+            raise StoreError(
+                f"{self.folder / FILE}: a record is damaged ({error}); restore it from a backup"
+            ) from None
 
-    def set_plan(self, day: date, plan: Any) -> None:
+    def plan(self, day: date) -> Plan | None:
+        """The schedule that the node acts on that day."""
+        rows = self._rows("SELECT plan FROM days WHERE day = ? AND plan IS NOT NULL", str(day))
+        return self._decoded(PLAN, rows[0][0]) if rows else None
+
+    def set_plan(self, day: date, plan: Plan) -> None:
         self._rows(
             "INSERT INTO days (day, plan) VALUES (?, ?) "
             "ON CONFLICT (day) DO UPDATE SET plan = excluded.plan",
             str(day),
-            json.dumps(plan),
+            json.dumps(PLAN.write(plan)),
         )
 
-    def entry(self, job: Job) -> Entry | None:
-        rows = self._rows(
-            "SELECT attempt, final_at, public, record, private, sealed, shares FROM outcomes "
-            "WHERE day = ? AND kind = ?",
-            str(job.day),
-            job.kind,
-        )
-        if not rows:
+    def _row(self, job: Job, columns: str) -> Any:
+        query = f"SELECT attempt, final_at IS NOT NULL, {columns} FROM outcomes"
+        rows = self._rows(f"{query} WHERE day = ? AND kind = ?", str(job.day), job.kind)
+        return next(iter(rows), None)
+
+    def cleared(self, day: date) -> ClearedDay | None:
+        if not (row := self._row(Job(day, "clearing"), "public, record, private, shares")):
             return None
-        attempt, final_at, *texts, shares = rows[0]
-        public, record, private, sealed = map(json.loads, texts)
-        return Entry(
-            attempt, final_at is not None, public, Outcome(record, private, shares, sealed)
+        attempt, final, public, record, own, shares = row
+        return ClearedDay(
+            attempt,
+            self._decoded(MARKET_DAY, public),
+            self._decoded(CLEARING_RECORD, record),
+            None if own == _NOTHING else self._decoded(OWN_CLEARING, own),
+            shares,
+            bool(final),
         )
+
+    def settled(self, day: date, kind: Kind = "settlement") -> SettledDay | None:
+        if not (row := self._row(Job(day, kind), "record, private, sealed")):
+            return None
+        attempt, final, record, own, sealed = row
+        return SettledDay(
+            attempt,
+            self._decoded(SETTLEMENT_RECORD, record),
+            None if own == _NOTHING else self._decoded(OWN_SETTLEMENT, own),
+            self._decoded(SEALED, sealed),
+            bool(final),
+        )
+
+    def outcome(self, job: Job) -> Outcome | None:
+        return self.cleared(job.day) if job.kind == "clearing" else self.settled(job.day, job.kind)
 
     def is_final(self, job: Job) -> bool:
         query = "SELECT 1 FROM outcomes WHERE day = ? AND kind = ? AND final_at IS NOT NULL"
         return bool(self._rows(query, str(job.day), job.kind))
 
-    def put(self, job: Job, entry: Entry, status: DayStatus, now: float) -> None:
+    def put(self, job: Job, outcome: Outcome, status: DayStatus, now: float) -> None:
         """Store an outcome and the day's new state together. A final one is never replaced."""
         if self.is_final(job):
             raise RuntimeError(f"the {job.kind} of {job.day} is already final")
-        outcome = entry.outcome
-        texts = map(json.dumps, (entry.public, outcome.record, outcome.private, outcome.sealed))
-        keys = (str(job.day), job.kind, entry.attempt, now if entry.final else None)
+        keys = (str(job.day), job.kind, outcome.attempt, now if outcome.final else None)
         with self._writing() as connection:
             connection.execute(
                 "INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (*keys, *texts, outcome.shares),
+                (*keys, *_columns(outcome)),
             )
             _put_status(connection, status)
 
@@ -261,6 +273,18 @@ class Store:
             " OR (final_at IS NULL AND day IN (SELECT day FROM days WHERE closed)))",
             settled_before,
         )
+
+
+def _columns(outcome: Outcome) -> tuple[str | bytes | None, ...]:
+    """The values of the columns from `public` to `shares`."""
+    texts: tuple[Any, ...]
+    if isinstance(outcome, ClearedDay):
+        own = OWN_CLEARING.write(outcome.own) if outcome.own else {}
+        texts = MARKET_DAY.write(outcome.public), CLEARING_RECORD.write(outcome.record), own, {}
+        return *map(json.dumps, texts), outcome.shares
+    own = OWN_SETTLEMENT.write(outcome.own) if outcome.own else {}
+    texts = None, SETTLEMENT_RECORD.write(outcome.record), own, SEALED.write(outcome.sealed)
+    return *map(json.dumps, texts), None
 
 
 def _put_status(connection: sqlite3.Connection, status: DayStatus) -> None:

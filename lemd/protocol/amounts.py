@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from operator import mul
-from typing import Any
 
 import numpy as np
 
 from lemd.market.outcome import Schedule
 from lemd.market.timeline import Floats
 from lemd.mpc.fixed_point import whole
+from lemd.records.money import MONEY_UNITS
 
-MONEY_UNITS = 10**9  # in one unit of the currency
-MONEY_BITS = 80
 POWER_BITS = 22  # below a typical node's power
 ALPHA_BITS = 20
 # Public prices get this many bits below a unit of money, and results are shifted down by it.
@@ -83,17 +81,3 @@ class Account:
         size = cls.size(steps)
         rows = (values[start : start + size] for start in range(0, len(values), size))
         return {node: cls(row[0], row[1], row[2:]) for node, row in zip(nodes, rows, strict=False)}
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What a session leaves a member to store.
-
-    `record` is public, `private` its own, and `shares` a holder's. `sealed` is what the substation
-    keeps, and cannot read, for each absent node.
-    """
-
-    record: Mapping[str, Any]
-    private: Mapping[str, Any]
-    shares: bytes | None = None
-    sealed: Mapping[str, Mapping[str, str]] = field(default_factory=dict)

@@ -25,6 +25,7 @@ from lemd.market.public import MarketDay
 from lemd.mpc import fixed_point
 from lemd.mpc.field import ELEMENT_BYTES, Vector, total
 from lemd.mpc.session import Session
+from lemd.records.codec import FLAG, checked
 
 
 async def clear(
@@ -46,7 +47,8 @@ async def _answer(session: Session, request: Request, watch: Callable[[Progress]
         case Combine():
             return await _combine(session, request)
         case Announce():
-            return await session.publish(request.opening, request.value)
+            value, codec = request.value or None, checked(request.shape)
+            return await session.publish(request.opening, codec, value, request.speakers)
         case Progress():
             return watch(request)
     term = int(not request.bit) if isinstance(request, AllAgree) else request.term
@@ -58,7 +60,7 @@ async def _answer(session: Session, request: Request, watch: Callable[[Progress]
             bits = (LARGEST_TERM * len(session.members)).bit_length()
             (value,) = await session.mpc.is_negative([value], bits)
         (verdict,) = await session.mpc.is_zero([value])
-    return bool(await session.tell(request.opening, verdict))
+    return await session.tell(request.opening, FLAG, verdict)
 
 
 def rows_of(linear: LinearMap, dealt: Mapping[str, bytes]) -> dict[str, list[Vector]]:

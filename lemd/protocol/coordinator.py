@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lemd.market.public import Deadlines, Market
 from lemd.mpc.session import threshold_of
-from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, differences
+from lemd.protocol.terms import differences
+from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, Terms
 
 MOST_ATTEMPTS = 8
 # A node that is blamed for this many broken sessions is left out, even if it answers again.
@@ -51,7 +52,7 @@ class Coordinator:
     job: Job
     market: Market
     deadlines: Deadlines
-    terms: dict[str, str]
+    terms: Terms
     new_attempt: Callable[[], str]
     began: float
     earlier_holders: tuple[str, ...] = ()
@@ -91,7 +92,7 @@ class Coordinator:
         return {node for node, status in self._statuses.items() if status.state != "out"}
 
     def give_up(self, reason: str) -> None:
-        self.order = Failed(job=self.job, reason=reason)
+        self.order = Failed(self.job, reason, self.order.attempt)
 
     def poll(self, now: float) -> Order:
         """What the substation now tells every node."""
@@ -153,7 +154,7 @@ class Coordinator:
         elif late or market.substation in self._out:
             self.give_up(self._failure(f"there is no quorum: {lack}", missing))
         elif missing != call.missing:
-            self.order = call.model_copy(update={"missing": missing})
+            self.order = replace(call, missing=missing)
 
     def _lack(self, members: Collection[str], previous_holders: Collection[str]) -> str | None:
         holders = sum(node in members for node in self.market.holders)

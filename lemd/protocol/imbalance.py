@@ -18,7 +18,6 @@ from lemd.mpc.field import ELEMENT_BYTES, ORDER, Vector
 from lemd.mpc.session import Session
 from lemd.protocol.amounts import (
     ALPHA_BITS,
-    MONEY_BITS,
     POWER_BITS,
     PRICE_BITS,
     Units,
@@ -26,6 +25,7 @@ from lemd.protocol.amounts import (
     money_weights,
 )
 from lemd.protocol.metering import Metered
+from lemd.records.money import MONEY_BITS
 
 # A comparison looks at E to this many bits below a typical node's power. Any smaller E may get
 # the wrong one of its two prices.

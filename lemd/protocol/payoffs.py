@@ -18,18 +18,18 @@ from lemd.mpc.field import Vector, signed
 from lemd.mpc.session import Session
 from lemd.protocol.amounts import (
     ALPHA_BITS,
-    MONEY_BITS,
-    MONEY_UNITS,
     PRICE_BITS,
     Account,
-    Outcome,
     Units,
     dot,
     money_weights,
 )
 from lemd.protocol.clearing import rows_of
 from lemd.protocol.transcript import Binding
-from lemd.records.stored import plain
+from lemd.records.clearing import ClearedDay, ClearingRecord, OwnClearing
+from lemd.records.codec import by_name
+from lemd.records.money import MONEY_BITS, MONEY_UNITS
+from lemd.records.transcript import SIGNED_COMMITMENT, SignedCommitment
 from lemd.transport.identity import Identity
 
 # Σλ·p keeps this many bits after the point between its two roundings, and has at most this many
@@ -40,7 +40,7 @@ _PRODUCT_BITS = 72
 
 async def commit_payoffs(
     session: Session, public: MarketDay, identity: Identity, attempt: str, cleared: Cleared
-) -> Outcome:
+) -> ClearedDay:
     """The payoff (6) on shares. Holders keep shares of each balance, and its owner commits."""
     steps, units = public.day.steps, Units(cleared.power_kw, len(public.market.nodes))
     mine = units.schedule(cleared.schedule)
@@ -74,27 +74,41 @@ async def commit_payoffs(
     binding = Binding.of(public, attempt)
     commitment = Commitment.to(balance, blinding).hex()
     signature = identity.sign(binding.message("commitment", session.me, commitment))
-    entry = {"commitment": commitment, "signature": signature}
-    receivers = dict.fromkeys(session.holders)
-    entries = await session.show(Opening.COMMITMENTS, entry, session.members, receivers)
-    for node, told in entries.items():
-        if not binding.commitment_holds(identity.certificates[node], node, told):
-            raise PeerError(f"node {node}'s commitment is not validly signed", node)
-    root = [] if public.market.substation in receivers else [public.market.substation]
-    passed = await session.show(Opening.COMMITMENTS, entries, [session.relay], root)
+    own_commitment = SignedCommitment(commitment, signature)
+    commitments = await _exchange(session, public, identity, binding, own_commitment)
 
     prices = cleared.dual_per_mwh if public.method.payoffs == "duals" else cleared.price_per_mwh
     won = Award(cleared.schedule, prices, energy_units / MONEY_UNITS, reserve_units / MONEY_UNITS)
-    record = {
-        "members": session.members,
-        "holders": session.holders,
-        "power_kw": cleared.power_kw,
-        "summary": cleared.summary,
-        "commitments": entries or passed.get(session.relay) or {session.me: entry},
-    }
-    private = {"award": won, "balance": balance, "blinding": blinding, "trace": cleared.trace}
     stored = Vector.of(value for account in accounts.values() for value in account.values)
-    return Outcome(plain(record), plain(private), stored.to_bytes() if accounts else None)
+    return ClearedDay(
+        attempt,
+        public,
+        ClearingRecord(
+            session.members, session.holders, cleared.power_kw, cleared.summary, commitments
+        ),
+        OwnClearing(won, balance, blinding, cleared.trace),
+        stored.to_bytes() if accounts else None,
+    )
+
+
+async def _exchange(
+    session: Session, public: MarketDay, identity: Identity, binding: Binding, own: SignedCommitment
+) -> Mapping[str, SignedCommitment]:
+    """The holders and the substation get every member's commitment; the others keep their own."""
+    receivers = dict.fromkeys(session.holders)
+    told = await session.show(
+        Opening.COMMITMENTS, SIGNED_COMMITMENT, own, session.members, receivers
+    )
+    for node, signed_commitment in told.items():
+        if not binding.commitment_holds(identity.certificates[node], node, signed_commitment):
+            raise PeerError(f"node {node}'s commitment is not validly signed", node)
+    root = [] if public.market.substation in receivers else [public.market.substation]
+    passed = await session.show(
+        Opening.COMMITMENTS, by_name(SIGNED_COMMITMENT), told, [session.relay], root
+    )
+    if passed and passed[session.relay].keys() != set(session.members):
+        raise PeerError(f"node {session.relay} sent a malformed message", session.relay)
+    return told or passed.get(session.relay) or {session.me: own}
 
 
 async def _energy_payoffs(

@@ -1,48 +1,31 @@
-"""The public transcript of a settled day, and an outsider's check of it.
-
-docs/transcript.md specifies the format and each check.
-"""
+"""An outsider's check of a settled day. docs/transcript.md specifies each step."""
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
-
-from pydantic import BaseModel, ConfigDict, ValidationError
 
 from lemd.errors import VerificationError
 from lemd.formats.market_file import market_digest
 from lemd.market.public import Market, MarketDay
 from lemd.mpc.commitment import Commitment, check_same
 from lemd.mpc.session import threshold_of
-from lemd.protocol.amounts import MONEY_BITS, MONEY_UNITS
+from lemd.records.codec import MalformedError
+from lemd.records.money import MONEY_UNITS, money_text
+from lemd.records.settlement import OPENING
+from lemd.records.transcript import (
+    ENTRY,
+    SEALS,
+    CheckedClaim,
+    SignedCommitment,
+    TranscriptEntry,
+    TranscriptHeader,
+    canonical,
+    digest,
+    read_header,
+)
 from lemd.transport.identity import Certificate
-
-FORMAT = 1
-
-
-def canonical(value: Any) -> bytes:
-    return json.dumps(value, sort_keys=True, separators=(",", ":")).encode()
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(canonical(value)).hexdigest()
-
-
-def money_text(units: int) -> str:
-    return f"{Decimal(units).scaleb(-9):.9f}"
-
-
-def money_units(text: str) -> int:
-    """The inverse of `money_text`; anything else is a ValueError."""
-    units = int(text.replace(".", ""))
-    if money_text(units) != text or abs(units) >= 2**MONEY_BITS:
-        raise ValueError(text)
-    return units
 
 
 @dataclass(frozen=True)
@@ -60,67 +43,28 @@ class Binding:
     def message(self, purpose: str, node: str, *content: str) -> bytes:
         return canonical(["lemd/1", purpose, self.market, self.day, self.clearing, node, *content])
 
-    def commitment_holds(self, certificate: Certificate, node: str, entry: Any) -> bool:
+    def commitment_holds(
+        self, certificate: Certificate, node: str, signed: SignedCommitment
+    ) -> bool:
         try:
-            Commitment.sum_of([entry["commitment"]])
-            message = self.message("commitment", node, entry["commitment"])
-            return len(entry) == 2 and certificate.verifies(
-                message, entry["signature"], retired=True
-            )
-        except (ValueError, TypeError, KeyError):
+            Commitment.sum_of([signed.commitment])
+        except ValueError:
             return False
+        message = self.message("commitment", node, signed.commitment)
+        return certificate.verifies(message, signed.signature, retired=True)
 
     def claim_holds(
-        self, certificate: Certificate, node: str, committed: str, claim: Mapping[str, Any]
+        self, certificate: Certificate, node: str, committed: str, claim: CheckedClaim
     ) -> bool:
         """Phase 2: the value that the node shared is the one that it committed to."""
         try:
-            old, new = Commitment.sum_of([committed]), Commitment.sum_of(claim["parts"])
+            old, new = Commitment.sum_of([committed]), Commitment.sum_of(claim.parts)
         except ValueError:
             return False
-        message = self.message("claim", node, new.hex(), claim["proof"])
-        return certificate.verifies(message, claim["signature"], retired=True) and check_same(
-            self.message("proof", node), old, new, claim["proof"]
+        message = self.message("claim", node, new.hex(), claim.proof)
+        return certificate.verifies(message, claim.signature, retired=True) and check_same(
+            self.message("proof", node), old, new, claim.proof
         )
-
-
-class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class _Signed(_Strict):
-    commitment: str
-    signature: str
-
-
-class _Claim(_Strict):
-    parts: list[str]
-    proof: str
-    signature: str
-    phase1: bool
-    phase2: bool
-
-
-class _Entry(_Strict):
-    node: str
-    clearing: _Signed | None
-    claim: _Claim | None
-    balance: list[str]
-    imbalance: list[str]
-    final: str
-
-
-class _Header(_Strict):
-    format: int
-    market: str
-    market_digest: str
-    currency: str
-    day: str
-    clearing: str
-    holders: list[str]
-    congestion_rent: str
-    blinding_sum: str
-    digests: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -137,11 +81,11 @@ class Verdict:
 def verify(transcript: Any, market: Market, certificates: Mapping[str, Certificate]) -> Verdict:
     """Check a transcript, or raise a VerificationError that lists all that is wrong with it."""
     try:
-        body = {key: value for key, value in transcript.items() if key not in ("entries", "seals")}
-        header, entries = _Header.model_validate(body), list(transcript["entries"])
-        seals = dict(transcript["seals"])
-        rent, blinding = money_units(header.congestion_rent), int(header.blinding_sum, 16)
-    except (ValueError, TypeError, KeyError, AttributeError, ArithmeticError):
+        header, seals = read_header(transcript), SEALS.read(transcript.get("seals"))
+        entries = transcript.get("entries")
+        if header.digests is None or not isinstance(entries, list):
+            raise MalformedError
+    except MalformedError:
         raise VerificationError("the transcript's header is missing or malformed") from None
     binding = Binding(header.market_digest, header.day, header.clearing)
     if header.market_digest != market_digest(market):
@@ -149,10 +93,10 @@ def verify(transcript: Any, market: Market, certificates: Mapping[str, Certifica
             f"the transcript is not of this market file, but of one named {header.market!r}; "
             f"use the market.toml that was in force on {header.day!r}"
         )
-    problems = _seal_problems(binding, header, digest(body), seals, market, certificates)
+    problems = _seal_problems(binding, header, header.digest, seals, market, certificates)
     named = [entry.get("node") if isinstance(entry, dict) else None for entry in entries]
     problems += [f"an entry names {n!r}, which is not a node" for n in named if n not in market.ids]
-    sound: list[_Entry] = []
+    sound: list[TranscriptEntry] = []
     for node in market.ids:
         found = [entry for entry, name in zip(entries, named, strict=True) if name == node]
         if len(found) != 1:
@@ -160,7 +104,7 @@ def verify(transcript: Any, market: Market, certificates: Mapping[str, Certifica
         elif faults := _entry_faults(binding, header, found[0], certificates[node]):
             problems += [f"node {node}: {fault}" for fault in faults]
         else:
-            sound.append(_Entry.model_validate(found[0]))
+            sound.append(ENTRY.read(found[0]))
     if len(named) == len(market.ids) and not problems:
         problems += [
             f"node {node}: its entry is out of place"
@@ -169,28 +113,28 @@ def verify(transcript: Any, market: Market, certificates: Mapping[str, Certifica
         ]
     if len(sound) == len(market.ids):
         finals = Commitment.sum_of(entry.final for entry in sound)
-        if finals != Commitment.to(-rent, blinding):
+        if finals != Commitment.to(-header.rent_units, header.blinding_sum):
             problems.append("the final balances and the congestion rent do not sum to zero")
     if problems:
         raise VerificationError("\n".join(problems))
     return Verdict(
         header.day,
         len(sound),
-        header.congestion_rent,
-        tuple(e.node for e in sound if e.claim and not (e.claim.phase1 and e.claim.phase2)),
+        money_text(header.rent_units),
+        tuple(e.node for e in sound if e.claim and not e.claim.passed),
         tuple(e.node for e in sound if e.clearing and not e.claim),
     )
 
 
 def _seal_problems(
     binding: Binding,
-    header: _Header,
+    header: TranscriptHeader,
     body: str,
     seals: Mapping[str, Any],
     market: Market,
     certificates: Mapping[str, Certificate],
 ) -> list[str]:
-    holders = [node for node in market.holders if node in header.holders]
+    holders = tuple(node for node in market.holders if node in header.holders)
     if holders != header.holders or len(holders) < market.fewest_holders:
         return ["the transcript's holders are not a quorum of the market's"]
     problems = [f"{node!r} has a seal, but is no holder" for node in seals if node not in holders]
@@ -201,31 +145,31 @@ def _seal_problems(
             binding.message("seal", node, body), seals.get(node, ""), retired=True
         )
     ]
-    if broken == holders:
+    if len(broken) == len(holders):
         return [*problems, "no holder's seal fits: the header was changed, or certs/ is another's"]
     return problems + [f"node {node}: its seal is missing or is not its own" for node in broken]
 
 
 def _entry_faults(
-    binding: Binding, header: _Header, raw: Any, certificate: Certificate
+    binding: Binding, header: TranscriptHeader, raw: Any, certificate: Certificate
 ) -> list[str]:
     try:
-        entry = _Entry.model_validate(raw)
+        entry = ENTRY.read(raw)
         balance, imbalance = Commitment.sum_of(entry.balance), Commitment.sum_of(entry.imbalance)
-    except (ValidationError, ValueError):
+    except ValueError:
         return ["its entry is malformed"]
     faults, node = [], entry.node
-    if digest(raw) != header.digests.get(node):
+    if digest(raw) != (header.digests or {}).get(node):
         faults.append("its entry is not the one that the holders sealed")
     if {len(entry.balance), len(entry.imbalance)} != {threshold_of(len(header.holders)) + 1}:
         faults.append("its commitments do not have one part from each of the leading holders")
     committed = entry.clearing.commitment if entry.clearing else Commitment.to(0, 0).hex()
-    if entry.clearing and not binding.commitment_holds(certificate, node, raw["clearing"]):
+    if entry.clearing and not binding.commitment_holds(certificate, node, entry.clearing):
         faults.append("its commitment does not bear its signature for this market and day")
     if balance.hex() != committed:
         faults.append("the balance used in settlement is not the one committed to at clearing")
-    claim = raw["claim"]
-    if claim and claim["phase2"] != binding.claim_holds(certificate, node, committed, claim):
+    claim = entry.claim
+    if claim and claim.phase2 != binding.claim_holds(certificate, node, committed, claim):
         faults.append("its proof does not give the result that is recorded for it")
     if (balance + imbalance).hex() != entry.final:
         faults.append("its final balance is not its balance plus its imbalance")
@@ -235,8 +179,8 @@ def _entry_faults(
 def verify_statement(transcript: Mapping[str, Any], statement: Any) -> tuple[str, str]:
     """The node and the final balance that a statement opens in a verified transcript."""
     try:
-        node, opening = statement["node"], statement["opening"]
-        units, blinding = money_units(opening["final_balance"]), int(opening["blinding"], 16)
+        node, opening = statement["node"], OPENING.read(statement["opening"])
+        units, blinding = opening.units, opening.blinding
         stated = float(statement.get("final_balance", units / MONEY_UNITS))
         (entry,) = (entry for entry in transcript["entries"] if entry["node"] == node)
     except (ValueError, TypeError, KeyError, ArithmeticError):

@@ -1,105 +1,178 @@
 """The control messages by which nodes agree on who is in a session, and on its outcome.
 
 Each says where its sender stands, not what has changed, and is repeated. So a lost message, or a
-restart, costs time but never agreement.
+restart, costs time but never agreement. Their version is the protocol's, which two nodes compare
+when they link.
 """
 
 from __future__ import annotations
 
-import hashlib
-import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import date
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
-
-from lemd.formats.market_file import market_digest
 from lemd.market.public import MarketDay
-from lemd.records.stored import plain
+from lemd.records.clearing import CLEARING_RECORD, ClearingRecord
+from lemd.records.codec import (
+    ATTEMPT,
+    DATE,
+    FLAG,
+    TEXT,
+    TEXTS,
+    Codec,
+    Key,
+    MalformedError,
+    by_name,
+    checked,
+    optional,
+    record,
+)
+from lemd.records.market import MARKET_DAY
+from lemd.records.payloads import SEALED_SHARES
+from lemd.records.settlement import SETTLEMENT_RECORD, SettlementRecord
 
 Kind = Literal["clearing", "settlement"]
-Attempt = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Standing = Literal["asking", "ready", "running", "broken", "prepared", "out", "done"]
+# What all members of a session must hold alike, by the name that an operator knows.
+Terms = Mapping[str, str]
 
 
-class _Message(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class Job(_Message):
+@dataclass(frozen=True)
+class Job:
     day: date
     kind: Kind
 
 
-class Status(_Message):
+@dataclass(frozen=True)
+class Status:
     """From each node to the substation.
 
     `asking` wants an outcome without taking part, `broken` has lost its session, and `out` cannot
     take part. `keeps` says that the node still has its stored shares of the day.
     """
 
-    type: Literal["status"] = "status"
     job: Job
-    state: Literal["asking", "ready", "running", "broken", "prepared", "out", "done"]
-    attempt: Attempt | None = None
-    terms: dict[str, str] = Field(default_factory=dict)
+    state: Standing
+    attempt: str | None = None
+    terms: Terms = field(default_factory=dict)
     links: tuple[str, ...] = ()
     suspects: tuple[str, ...] = ()
     keeps: bool = False
 
 
-class Call(_Message):
+@dataclass(frozen=True)
+class Call:
     """A roll call for a new attempt, which ends all earlier ones."""
 
-    type: Literal["call"] = "call"
     job: Job
-    attempt: Attempt
-    terms: dict[str, str]
+    attempt: str
+    terms: Terms
     missing: tuple[str, ...]
 
 
-class Start(_Message):
-    type: Literal["start"] = "start"
+@dataclass(frozen=True)
+class Start:
     job: Job
-    attempt: Attempt
+    attempt: str
     members: tuple[str, ...]
     previous_holders: tuple[str, ...]
 
 
-class Decided(_Message):
-    """The attempt that counts. A node that was not in it also gets the public outcome."""
+@dataclass(frozen=True, eq=False)
+class ClearingNews:
+    """A clearing, for a node that was not in it."""
 
-    type: Literal["decided"] = "decided"
+    public: MarketDay
+    record: ClearingRecord
+
+
+@dataclass(frozen=True, eq=False)
+class SettlementNews:
+    """A settlement, for a node that was not in it, with the shares that were sealed for it."""
+
+    record: SettlementRecord
+    sealed: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Decided:
+    """The attempt that counts. A node that asks also gets the news of its job's kind."""
+
     job: Job
-    attempt: Attempt
-    public: dict[str, Any] | None = None
-    record: dict[str, Any] | None = None
-    sealed: dict[str, str] = Field(default_factory=dict)
+    attempt: str
+    clearing: ClearingNews | None = None
+    settlement: SettlementNews | None = None
+
+    @property
+    def has_news(self) -> bool:
+        return (self.clearing if self.job.kind == "clearing" else self.settlement) is not None
 
 
-class Failed(_Message):
-    """`final` means that the substation will not try again."""
+@dataclass(frozen=True)
+class Failed:
+    """`attempt` is the last that was made. `final` means that there will be no other."""
 
-    type: Literal["failed"] = "failed"
     job: Job
     reason: str
+    attempt: str | None = None
     final: bool = False
 
 
 Order = Call | Start | Decided | Failed
-MESSAGE: TypeAdapter[Status | Order] = TypeAdapter(
-    Annotated[Status | Order, Field(discriminator="type")]
-)
+Message = Status | Order
+
+_JOB = record(Job, day=DATE, kind=checked(Kind))
+_TERMS = by_name(TEXT)
+_CLEARING = record(ClearingNews, public=MARKET_DAY, record=CLEARING_RECORD)
+_SETTLEMENT = record(SettlementNews, record=SETTLEMENT_RECORD, sealed=SEALED_SHARES)
+_TYPES: dict[type, tuple[str, Codec[Any]]] = {
+    Status: (
+        "status",
+        record(
+            Status,
+            job=_JOB,
+            state=checked(Standing),
+            attempt=optional(ATTEMPT),
+            terms=_TERMS,
+            links=TEXTS,
+            suspects=TEXTS,
+            keeps=FLAG,
+        ),
+    ),
+    Call: ("call", record(Call, job=_JOB, attempt=ATTEMPT, terms=_TERMS, missing=TEXTS)),
+    Start: (
+        "start",
+        record(Start, job=_JOB, attempt=ATTEMPT, members=TEXTS, previous_holders=TEXTS),
+    ),
+    Decided: (
+        "decided",
+        record(
+            Decided,
+            job=_JOB,
+            attempt=ATTEMPT,
+            clearing=Key(_CLEARING, later=True),
+            settlement=Key(_SETTLEMENT, later=True),
+        ),
+    ),
+    Failed: (
+        "failed",
+        record(Failed, job=_JOB, reason=TEXT, attempt=optional(ATTEMPT), final=FLAG),
+    ),
+}
 
 
-def clearing_terms(public: MarketDay) -> dict[str, str]:
-    """What all members of a clearing must hold alike, by the name that an operator knows."""
-    prices = json.dumps(plain(public.prices)).encode()
-    return {
-        "market file": market_digest(public.market),
-        "prices": hashlib.sha256(prices).hexdigest(),
-        "method": json.dumps(plain(public.method)),
-    }
+def _write(message: Message) -> dict[str, Any]:
+    name, codec = _TYPES[type(message)]
+    return {"type": name, **codec.write(message)}
 
 
-def differences(ours: dict[str, str], theirs: dict[str, str]) -> list[str]:
-    return [name for name, value in ours.items() if theirs.get(name) != value]
+def _read(data: Any) -> Message:
+    for name, codec in _TYPES.values():
+        if isinstance(data, dict) and data.get("type") == name:
+            message: Message = codec.read({key: data[key] for key in data if key != "type"})
+            return message
+    raise MalformedError("is of no known type")
+
+
+MESSAGE = Codec(_write, _read)

@@ -5,15 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from lemd.formats.schema import FORMAT
-from lemd.market.outcome import AssetPlan
 from lemd.market.result import DayResult, NodeResult
-from lemd.records.stored import plain
-
-
-def asset_data(plan: AssetPlan) -> dict[str, Any]:
-    data = plain(plan)
-    data.update(data.pop("band") or {})
-    return {key: value for key, value in data.items() if value is not None}
+from lemd.records.market import METHOD, RELAXATION, asset_data
 
 
 def _node_data(node: NodeResult) -> dict[str, Any]:
@@ -33,7 +26,7 @@ def result_data(result: DayResult) -> dict[str, Any]:
         "currency": public.market.currency,
         "day": public.day.date.isoformat(),
         "solver": result.solver,
-        **plain(public.method),
+        **METHOD.write(public.method),
         "steps": public.day.stamps,
         "converged": True,
         "iterations": result.iterations,
@@ -42,7 +35,7 @@ def result_data(result: DayResult) -> dict[str, Any]:
         "congestion_rent": result.congestion_rent,
         "reserve_price": result.summary.reserve_price,
         "signal_kw": result.regulation.signal_kw,
-        "relaxed_limits": result.summary.relaxed,
+        "relaxed_limits": [RELAXATION.write(limit) for limit in result.summary.relaxed],
         "islands": result.islands,
         "seconds": result.seconds,
         "nodes": {name: _node_data(node) for name, node in result.nodes.items()},

@@ -17,7 +17,6 @@ from lemd.market.outcome import Reading
 from lemd.market.public import Market
 from lemd.market.timeline import Floats
 from lemd.node.store import Store
-from lemd.records.stored import schedule_from
 from lemd.transport.identity import certificate_path, generate
 
 log = structlog.get_logger()
@@ -70,7 +69,9 @@ def made_up_reading(
 def make_up_meter(market: Market, own: NodeFile, state: Path, day: date) -> None:
     """Write the meter file of a cleared day."""
     with Store.inspect(state) as store:
-        schedule = schedule_from(store.plan(day)["schedule"])
+        plan = store.plan(day)
+    assert plan is not None
+    schedule = plan.schedule
     metered_kw, signal_kw = made_up_reading(
         market, own.id, day, schedule.injection_kw, schedule.participation
     )

@@ -6,11 +6,11 @@ import json
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from lemd.errors import ClearingError, InputError, LemdError
 from lemd.formats.folder import write_case
@@ -22,13 +22,15 @@ from lemd.market.case import Case
 from lemd.market.outcome import Clearing
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay, Method
-from lemd.node.store import Entry, Store
+from lemd.node.store import Outcome, Store
+from lemd.records.market import METHOD
 from lemd.records.messages import Job, Kind
-from lemd.records.stored import award_from, bill_from, summary_from
 from lemd.simulation.engine import News, Settled, Watcher
 from lemd.simulation.launcher import Launcher
 from lemd.simulation.physics import Operation
 from lemd.transport.identity import certificate_path, generate
+
+Stored = TypeVar("Stored", bound=Outcome)
 
 
 class Fleet:
@@ -40,9 +42,9 @@ class Fleet:
         # What each node measured of its latest clearing: seconds, CPU, bytes and rounds.
         self.usage: dict[str, Any] = {}
 
-    def _run(self, public: MarketDay, until: str, kind: Kind) -> dict[str, Entry]:
+    def _run(self, public: MarketDay, until: str, kind: Kind) -> None:
         self._launcher.send({"day": public.day.date.isoformat(), "until": until})
-        busy = set(self._market.ids)
+        job, busy = Job(public.day.date, kind), set(self._market.ids)
         deadline = time.monotonic() + self._market.deadlines.session_seconds + 120 + len(busy)
         while busy:
             news = self._launcher.receive(deadline)
@@ -56,28 +58,29 @@ class Fleet:
             if "done" in news:
                 busy.discard(news["node"])
                 self.usage[news["node"]] = news["usage"]
-                members = self._entry(news["node"], public, kind).record["members"]
+                members = self._read(news["node"], lambda s: s.outcome(job)).record.members
                 if absent := [node for node in self._market.ids if node not in members]:
                     raise LemdError(
                         f"node {', '.join(absent)} stopped answering; the simulation was stopped"
                     )
             else:
                 self._watcher(News("clearing", news["iteration"], news["residual"]))
-        return {node: self._entry(node, public, kind) for node in self._market.ids}
 
-    def _entry(self, node: str, public: MarketDay, kind: Kind) -> Entry:
+    def _read(self, node: str, read: Callable[[Store], Stored | None]) -> Stored:
         with Store.inspect(self._state / node) as store:
-            entry = store.entry(Job(day=public.day.date, kind=kind))
-        assert entry is not None
-        return entry
+            found = read(store)
+        assert found is not None
+        return found
 
     def clear(self, public: MarketDay, nodes: Mapping[str, NodeDay]) -> tuple[Clearing, float]:
-        entries = self._run(public, "cleared", "clearing")
-        root = self._market.substation
+        self._run(public, "cleared", "clearing")
+        root, day = self._market.substation, public.day.date
+        cleared = {n: self._read(n, lambda store: store.cleared(day)) for n in self._market.ids}
+        own = {node: found.own for node, found in cleared.items() if found.own}
         clearing = Clearing(
-            summary_from(entries[root].record["summary"]),
-            {node: award_from(entry.private["award"]) for node, entry in entries.items()},
-            {n: tuple(e.private["trace"]) for n, e in entries.items() if e.private["trace"]},
+            cleared[root].record.summary,
+            {node: found.award for node, found in own.items()},
+            {node: found.trace for node, found in own.items() if found.trace},
         )
         return clearing, self.usage[root]["seconds"]
 
@@ -87,15 +90,16 @@ class Fleet:
             signal = operation.signal_kw if node == root else None
             text = format_meter(day, operation.readings.get(node), signal, operation.tracks[node])
             (self._state / node / "meter.csv").write_text(text, encoding="utf-8")
-        entries = self._run(public, "settled", "settlement")
+        self._run(public, "settled", "settlement")
+        own = {n: self._read(n, lambda s: s.settled(day.date)).own for n in self._market.ids}
 
         def written(node: str, name: str) -> Any:
             return json.loads((self._state / node / "out" / str(day.date) / name).read_bytes())
 
         return Settled(
-            {node: bill_from(entry.private["bill"]) for node, entry in entries.items()},
+            {node: found.bill for node, found in own.items() if found},
             written(root, "transcript.json"),
-            {node: written(node, "statement.json") for node in entries},
+            {node: written(node, "statement.json") for node in own},
         )
 
 
@@ -147,7 +151,7 @@ def fleet(
         setup = {key: str(path.resolve()) for key, path in places.items()}
         keys = _keys(case, folder, public, scratch)
         try:
-            launcher.send(setup | {"keys": keys, "method": asdict(method)})
+            launcher.send(setup | {"keys": keys, "method": METHOD.write(method)})
             yield Fleet(launcher, case, state, watcher)
         finally:
             launcher.close()

@@ -13,14 +13,17 @@ from typing import Any
 
 import uvloop
 
-from lemd.adapters.inputs import Home
+from lemd.adapters.inputs import file_ports
+from lemd.adapters.outbox import Outbox
 from lemd.clearing.exchange import Progress
 from lemd.errors import LemdError
 from lemd.formats.node_file import read_node
-from lemd.market.public import Market, Method
+from lemd.market.public import Market
 from lemd.node.daemon import Daemon
+from lemd.node.inputs import NodeInputs
 from lemd.node.logs import configure_logging, describe_crash
 from lemd.node.store import Store
+from lemd.records.market import METHOD
 
 
 def run_member(
@@ -41,10 +44,12 @@ def run_member(
         # Many processes share few cores here, so a slow peer is not soon taken for a frozen one.
         wait = max(60.0, len(market.nodes))
         deadlines = replace(market.deadlines, join_seconds=wait, silence_seconds=wait)
-        home = Home(market, Path(setup["public"]), own, Method(**setup["method"]))
+        folder = Path(setup["public"])
+        ports = file_ports(market, folder, own, Outbox(state, node))
+        inputs = NodeInputs(market, node, METHOD.read(setup["method"]), ports)
         with Store.open(state, node) as store, (state / "log.jsonl").open("a") as log:
             configure_logging("json", "info", log)
-            daemon = Daemon(home, store, deadlines=deadlines)
+            daemon = Daemon(inputs, store, folder, own.key, deadlines=deadlines)
             if node == market.substation:
                 daemon.on_progress = tell
             async with daemon.linked(listener, addresses):

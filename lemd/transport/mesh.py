@@ -17,7 +17,7 @@ import structlog
 from lemd.transport.identity import Identity, tls_context
 from lemd.transport.link import Frame, Link
 
-PROTOCOL = 1
+PROTOCOL = 2
 _TICKS = 5  # heartbeats within the time after which a silent peer is gone
 _MOST_HANDSHAKES = 256
 

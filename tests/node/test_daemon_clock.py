@@ -14,12 +14,13 @@ import pytest
 from harness.campaigns import FastMarket, fault_campaign, soak
 from harness.daemons import Community, lemd, until
 from harness.markets import DAY, random_case
-from lemd.adapters.inputs import Home, start_level
-from lemd.formats.meter_file import Meter
+from lemd.adapters.inputs import file_ports
 from lemd.formats.node_file import read_node
 from lemd.formats.profile_file import format_profile
-from lemd.market.public import Method
+from lemd.market.meter import Meter
 from lemd.market.timeline import Profile
+from lemd.node.inputs import start_level
+from lemd.records.plan import PLAN
 
 
 def fetch(address, path):
@@ -54,14 +55,17 @@ def test_days_in_flight_across_a_clock_change(tmp_path):
         today, tomorrow = (nodes.output("1", day, "schedule.json") for day in nodes.days[:2])
         assert tomorrow["start_levels"]["battery"] == today["assets"]["battery"]["level"][-1]
         assert (samples[-1, :, 1] <= samples[0, :, 1] + 1).all(), "open files grow"
-        until(lambda: nodes.entry("1", nodes.days[0], "clearing").outcome.shares is None)
-        assert nodes.entry("1", nodes.days[-1], "clearing").outcome.shares
+        until(lambda: nodes.entry("1", nodes.days[0], "clearing").shares is None)
+        assert nodes.entry("1", nodes.days[-1], "clearing").shares
 
         shown = json.loads(lemd("status", "--state", nodes.state("1"), "--json").stdout)
         assert shown["running"] and shown["monitor"].startswith("127.0.0.1:")
         assert fetch(shown["monitor"], "/healthz") == "ok\n"
         metrics = fetch(shown["monitor"], "/metrics")
-        assert 'lemd_day_events_total{event="commit",job="settlement"} 5.0' in metrics
+        assert (
+            'lemd_day_events_total{event="commit",job="settlement",kind="settlement"} 5.0'
+            in metrics
+        )
         assert "lemd_peers_linked 3.0" in metrics
         with pytest.raises(urllib.error.HTTPError, match="404"):
             fetch(shown["monitor"], "/state")
@@ -106,10 +110,10 @@ def test_tomorrow_starts_from_the_plan_corrected_by_the_latest_reading():
         battery = {"kind": "battery", "power_kw": [-slope] * 24, "participation": [0] * 24}
         battery |= {"level": level, "level_unit": "kWh", "band": None}
         schedule = {"injection_kw": [], "participation": [], "cost": 0, "notes": []}
-        return {
-            "levels": {"battery": first},
-            "schedule": schedule | {"assets": {"battery": battery}},
-        }
+        schedule |= {"assets": {"battery": battery}}
+        return PLAN.read(
+            {"levels": {"battery": first}, "schedule": schedule, "notes": [], "cleared": True}
+        )
 
     plans = {DAY - timedelta(days=2): plan(1.0, 0.25), DAY - timedelta(days=1): plan(7.0, -0.125)}
 
@@ -134,12 +138,14 @@ def test_a_node_with_a_meter_history_makes_its_own_forecast(tmp_path):
         (nodes.folder / "nodes/2.csv").unlink()
         (nodes.folder / "nodes/2.toml").write_text('id = "2"\nhistory = "past.csv"\n')
         own = read_node(nodes.folder / "nodes/2.toml", nodes.market)
-        home, notes = Home(nodes.market, nodes.folder, own, Method()), []
-        assert home.private(nodes.market.day(DAY), {}.get, notes).forecast_kw == pytest.approx(
-            -0.75
-        )
-        assert "meter history" in notes[0]
+        notes = []
 
-        home = replace(home, own=replace(own, history=nodes.folder / "nodes/none.csv"))
-        assert not home.private(nodes.market.day(DAY), {}.get, notes).forecast_kw.any()
+        def net_kw(own):
+            forecasts = file_ports(nodes.market, nodes.folder, own, None).forecasts
+            series = forecasts.forecast(nodes.market.day(DAY), notes)
+            return series["generation_kw"] - series["demand_kw"]
+
+        assert net_kw(own) == pytest.approx(-0.75)
+        assert "meter history" in notes[0]
+        assert not net_kw(replace(own, history=nodes.folder / "nodes/none.csv")).any()
         assert "a forecast of zero" in notes[-1]

@@ -102,13 +102,11 @@ def test_the_rest_clear_without_a_node_whose_energy_is_imbalance(
         if fault:
             nodes.start_day(DAY, "cleared", [victim], {victim: fault})
         nodes.run(DAY, "cleared", rest)
-        assert {tuple(nodes.entry(n, DAY, "clearing").record["members"]) for n in rest} == {
-            (*rest,)
-        }
+        assert {tuple(nodes.entry(n, DAY, "clearing").record.members) for n in rest} == {(*rest,)}
         public, private = nodes.case.public(DAY), nodes.case.private(DAY)
         optimum = clear_central(public, {node: private[node] for node in rest}).awards
         for node in rest:
-            payoff = nodes.entry(node, DAY, "clearing").private["award"]["energy_payoff"]
+            payoff = nodes.entry(node, DAY, "clearing").own.award.energy_payoff
             assert payoff == pytest.approx(optimum[node].energy_payoff, abs=0.01)
 
         if fault:
@@ -210,7 +208,7 @@ def test_a_partition_that_heals(tmp_path):
         nodes.cables.cut.add("4")
         nodes.kill("1", signal.SIGCONT)
         until(lambda: nodes.status("0", DAY) == "gathering")
-        assert "4" not in nodes.entry("0", DAY, "clearing").record["members"]
+        assert "4" not in nodes.entry("0", DAY, "clearing").record.members
         nodes.cables.cut.clear()
         assert not any(nodes.wait().values())
         assert_settled_right(nodes, actual)

@@ -2,32 +2,28 @@
 
 import asyncio
 import copy
-import itertools
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sessions import identities, run_parties
 
 from harness.markets import DAY, random_case, rescaled
 from lemd.errors import VerificationError
 from lemd.market.outcome import Reading
-from lemd.market.public import Deadlines
 from lemd.market.settlement import settle as settle_in_the_clear
 from lemd.mpc.commitment import Commitment
 from lemd.mpc.field import Vector
 from lemd.protocol import verification
 from lemd.protocol.clearing import clear
-from lemd.protocol.coordinator import Coordinator, fully_linked
 from lemd.protocol.payoffs import commit_payoffs
 from lemd.protocol.settlement import Evidence, settle, settled_in_absence
 from lemd.protocol.states import TRANSITIONS, Event, State, advance
-from lemd.protocol.transcript import Binding, digest, verify, verify_statement
-from lemd.records.messages import Call, Decided, Failed, Job, Start, Status
-from lemd.records.stored import award_from
+from lemd.protocol.transcript import Binding, verify, verify_statement
+from lemd.records.market import BILL
+from lemd.records.messages import SettlementNews
+from lemd.records.settlement import OPENING
+from lemd.records.transcript import TRANSCRIPT, SignedCommitment, digest
 from lemd.simulation.physics import forecast_errors, operate
 
 ATTEMPT = "0123456789abcdef"
@@ -45,7 +41,7 @@ class Day:
             )
 
         self.cleared = asyncio.run(run_parties(self.market.ids, party, self.market.holders))
-        self.awards = {n: award_from(o.private["award"]) for n, o in self.cleared.items()}
+        self.awards = {n: o.own.award for n, o in self.cleared.items()}
 
     def operation(self, silent=()):
         errors = forecast_errors(self.public, self.nodes, 5, {})
@@ -62,13 +58,17 @@ class Day:
             me = session.me
             evidence = Evidence(readings.get(me), operation.signal_kw if me == "0" else None)
             return await settle(
-                session, self.public, self.identities[me], ATTEMPT, cleared[me], holders, evidence
+                session, self.identities[me], ATTEMPT, cleared[me], holders, evidence
             )
 
         return asyncio.run(run_parties(members, party, holders))
 
     def verify(self, transcript):
         return verify(transcript, self.market, self.identities["0"].certificates)
+
+
+def transcript_of(outcomes):
+    return TRANSCRIPT.write(outcomes["0"].record.transcript)
 
 
 @pytest.fixture(scope="module")
@@ -84,15 +84,15 @@ def settled(day):
 def assert_equals_clear_settlement(day, outcomes, readings, tolerance=2e-5):
     bills = settle_in_the_clear(day.public, day.awards, readings, day.operation().signal_kw)
     for node, outcome in outcomes.items():
-        found = outcome.private["bill"]
-        assert found["final_balance"] == pytest.approx(bills[node].final_balance, abs=tolerance)
-        assert found["recovered"] == bills[node].recovered
+        found = outcome.own.bill
+        assert found.final_balance == pytest.approx(bills[node].final_balance, abs=tolerance)
+        assert found.recovered == bills[node].recovered
     return bills
 
 
 def test_payoffs_on_shares_are_price_times_schedule(day):
     sigma = sum(own.sigma_kw for own in day.nodes.values())
-    reserve_price = np.array(day.cleared["0"].record["summary"]["reserve_price"])
+    reserve_price = day.cleared["0"].record.summary.reserve_price
     for node, won in day.awards.items():
         energy = won.price_per_mwh @ won.schedule.injection_kw / 1000
         reserve = reserve_price @ (won.schedule.participation - day.nodes[node].sigma_kw / sigma)
@@ -105,7 +105,7 @@ def test_settlement_with_ordinary_meters_equals_the_clear_one(day, silent):
     outcomes = day.settle(readings)
     bills = assert_equals_clear_settlement(day, outcomes, readings)
     for node in silent:
-        shown = outcomes[node].private["bill"]["metered_kw"]
+        shown = outcomes[node].own.bill.metered_kw
         if len(silent) == 2:
             assert shown is None, "either of a pair could work out the other's energy"
         else:
@@ -116,9 +116,11 @@ def test_three_absent_holders_of_seven_are_settled_from_the_stored_shares(day):
     outcomes = day.settle(absent=["1", "4", "6"])
     bills = assert_equals_clear_settlement(day, outcomes, day.operation(["1", "4", "6"]).readings)
     root = outcomes["0"]
-    assert day.verify(root.record["transcript"]).absent == ("1", "4", "6")
-    late = settled_in_absence(day.identities["4"], day.cleared["4"], root.record, root.sealed["4"])
-    assert late["bill"]["final_balance"] == pytest.approx(bills["4"].final_balance, abs=2e-5)
+    assert day.verify(transcript_of(outcomes)).absent == ("1", "4", "6")
+    late = settled_in_absence(
+        day.identities["4"], day.cleared["4"], SettlementNews(root.record, root.sealed["4"])
+    )
+    assert late.bill.final_balance == pytest.approx(bills["4"].final_balance, abs=2e-5)
 
 
 @pytest.mark.parametrize("scale", [{"money": 400.0}, {"power": 1000.0}, {"power": 1e-3}])
@@ -131,25 +133,23 @@ def test_settlement_keeps_its_precision_at_any_scale(scale):
 
 
 def phases(outcomes):
-    entries = outcomes["0"].record["transcript"]["entries"]
+    entries = transcript_of(outcomes)["entries"]
     return {e["node"]: (e["claim"]["phase1"], e["claim"]["phase2"]) for e in entries}
 
 
 def lying(outcome, more=10**9):
-    return replace(
-        outcome, private=outcome.private | {"balance": outcome.private["balance"] + more}
-    )
+    return replace(outcome, own=replace(outcome.own, balance=outcome.own.balance + more))
 
 
 def test_phase_one_alone_catches_a_node_that_also_committed_to_its_lie(day):
     liar = lying(day.cleared["3"])
-    false = Commitment.to(liar.private["balance"], liar.private["blinding"]).hex()
+    false = Commitment.to(liar.own.balance, liar.own.blinding).hex()
     signature = day.identities["3"].sign(
         Binding.of(day.public, ATTEMPT).message("commitment", "3", false)
     )
-    commitments = liar.record["commitments"] | {"3": {"commitment": false, "signature": signature}}
+    commitments = liar.record.commitments | {"3": SignedCommitment(false, signature)}
     cleared = {
-        node: replace(outcome, record=outcome.record | {"commitments": commitments})
+        node: replace(outcome, record=replace(outcome.record, commitments=commitments))
         for node, outcome in (day.cleared | {"3": liar}).items()
     }
     outcomes = day.settle(cleared=cleared)
@@ -158,7 +158,7 @@ def test_phase_one_alone_catches_a_node_that_also_committed_to_its_lie(day):
     with pytest.raises(
         VerificationError, match=r"node 3: the balance used .* not the one committed"
     ):
-        day.verify(outcomes["0"].record["transcript"])
+        day.verify(transcript_of(outcomes))
 
 
 def test_phase_two_alone_catches_a_lie_that_the_stored_shares_were_bent_to(day):
@@ -170,7 +170,7 @@ def test_phase_two_alone_catches_a_lie_that_the_stored_shares_were_bent_to(day):
     outcomes = day.settle(cleared=cleared)
     assert phases(outcomes) == dict.fromkeys(day.market.ids, (True, True)) | {"3": (True, False)}
     with pytest.raises(VerificationError, match="node 3"):
-        day.verify(outcomes["0"].record["transcript"])
+        day.verify(transcript_of(outcomes))
 
 
 def test_a_true_proof_does_not_cover_false_shares(day, monkeypatch):
@@ -184,7 +184,7 @@ def test_a_true_proof_does_not_cover_false_shares(day, monkeypatch):
     monkeypatch.setattr(verification.Session, "deal_values", deal)
     outcomes = day.settle()
     assert phases(outcomes)["3"] == (False, False)
-    assert day.verify(outcomes["0"].record["transcript"]).cheated == ("3",)
+    assert day.verify(transcript_of(outcomes)).cheated == ("3",)
     assert_equals_clear_settlement(day, outcomes, day.operation().readings)
 
 
@@ -204,7 +204,7 @@ def changed(transcript, path):
 
 
 def test_every_change_to_a_transcript_is_found_and_names_its_node(day, settled):
-    transcript = settled["0"].record["transcript"]
+    transcript = transcript_of(settled)
     assert day.verify(transcript).nodes == 7
     for path in leaves(transcript):
         if path[0] != "entries" or path[1] == 4:
@@ -214,8 +214,8 @@ def test_every_change_to_a_transcript_is_found_and_names_its_node(day, settled):
 
 
 def test_dropped_swapped_and_replayed_entries(day, settled):
-    transcript, e = settled["0"].record["transcript"], settled["0"].record["transcript"]["entries"]
-    another = day.settle()["0"].record["transcript"]["entries"]
+    transcript, e = transcript_of(settled), transcript_of(settled)["entries"]
+    another = transcript_of(day.settle())["entries"]
     for entries in [
         e[:2] + e[3:],
         [*e, e[2]],
@@ -236,7 +236,7 @@ def test_dropped_swapped_and_replayed_entries(day, settled):
     ],
 )
 def test_even_all_holders_together_cannot_move_a_day_or_its_money(day, settled, change, message):
-    forged = settled["0"].record["transcript"] | change
+    forged = transcript_of(settled) | change
     body = digest({key: forged[key] for key in forged if key not in ("entries", "seals")})
     binding = Binding(forged["market_digest"], forged["day"], ATTEMPT)
     forged["seals"] = {
@@ -247,10 +247,18 @@ def test_even_all_holders_together_cannot_move_a_day_or_its_money(day, settled, 
 
 
 def test_a_statement_opens_its_own_amount_and_no_other(settled):
-    transcript, own = settled["0"].record["transcript"], settled["2"].private
-    statement = {"node": "2", "day": str(DAY), "opening": own["opening"], **own["bill"]}
-    assert float(verify_statement(transcript, statement)[1]) == own["bill"]["final_balance"]
-    cheaper = {"opening": own["opening"] | {"final_balance": "0.000000000"}, "final_balance": 0.0}
+    transcript, own = transcript_of(settled), settled["2"].own
+    statement = {
+        "node": "2",
+        "day": str(DAY),
+        "opening": OPENING.write(own.opening),
+        **BILL.write(own.bill),
+    }
+    assert float(verify_statement(transcript, statement)[1]) == own.bill.final_balance
+    cheaper = {
+        "opening": statement["opening"] | {"final_balance": "0.000000000"},
+        "final_balance": 0.0,
+    }
     for change in (cheaper, {"final_balance": 0.0}, {"node": "3"}, {"day": "2024-06-04"}):
         with pytest.raises(VerificationError):
             verify_statement(transcript, statement | change)
@@ -264,39 +272,3 @@ def test_a_day_never_moves_back_and_the_docs_draw_the_table():
     for state in State:
         targets = [TRANSITIONS.get((state, event), "") for event in Event]
         assert f"| {state} | {' | '.join(targets)} |".replace("  ", " ") in manual
-
-
-MARKET = random_case(1, 6, committee=("1", "2", "3", "4")).market
-JOB = Job(day=DAY, kind="clearing")
-
-
-def test_the_node_that_causes_the_gaps_is_the_one_left_out():
-    links = {node: set(MARKET.ids) for node in MARKET.ids}
-    links["2"] -= {"0", "5"}
-    assert fully_linked(MARKET, links) == ["0", "1", "3", "4", "5"]
-
-
-@settings(derandomize=True, max_examples=200, deadline=None)
-@given(st.lists(st.tuples(st.sets(st.sampled_from(MARKET.ids), max_size=2), st.integers(0, 9))))
-def test_a_coordinator_always_ends_and_commits_only_what_all_members_prepared(script):
-    numbers, prepared = itertools.count(), set()
-    deadlines = Deadlines(join_seconds=3, silence_seconds=2, session_seconds=20)
-    leader = Coordinator(JOB, MARKET, deadlines, {}, lambda: f"{next(numbers):016x}", 0)
-    order = start = leader.poll(0)
-    for now, (mute, luck) in enumerate([*script, *[(set(MARKET.ids), 0)] * 10], 1):
-        if isinstance(order, Decided | Failed):
-            break
-        for node in set(MARKET.ids) - mute:
-            state = "ready" if isinstance(order, Call) else "prepared"
-            if isinstance(order, Start) and luck == int(node):
-                state = "broken"
-            prepared |= {(node, order.attempt)} if state == "prepared" else set()
-            leader.hear(
-                node, Status(job=JOB, state=state, attempt=order.attempt, links=MARKET.ids), now
-            )
-        order = leader.poll(now)
-        start = order if isinstance(order, Start) else start
-    assert isinstance(order, Decided | Failed)
-    if isinstance(order, Decided):
-        assert {(node, order.attempt) for node in start.members} <= prepared
-        assert "0" in start.members and len(set(start.members) & set(MARKET.holders)) >= 3

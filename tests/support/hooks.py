@@ -22,7 +22,7 @@ def _at_call(owner, name, number, action, after=False):
 
 
 def _strike(moment, number):
-    from lemd.adapters import outbox
+    from lemd.adapters.outbox import Outbox
     from lemd.mpc.session import Session
     from lemd.node.journal import Journal
 
@@ -33,7 +33,7 @@ def _strike(moment, number):
         "after preparing": (Journal, "keep", 1, True),
         "before committing": (Journal, "keep", 2, False),
         "after committing": (Journal, "keep", 2, True),
-        "before the statement": (outbox, "write_statement", 1, False),
+        "before the statement": (Outbox, "statement", 1, False),
     }[moment]
     _at_call(*place[:3], lambda: os.kill(os.getpid(), number), place[3])
 

@@ -89,7 +89,7 @@ def test_strangers_and_garbage_are_dropped_and_disturb_no_session(tmp_path):
                 noise.recv(1)
             time.sleep(0.05)
         assert not any(nodes.wait().values())
-        assert len(nodes.entry("3", DAY, "clearing").record["members"]) == 4
+        assert len(nodes.entry("3", DAY, "clearing").record.members) == 4
         assert not any("broke off" in nodes.log(node) for node in nodes.ids)
 
 
@@ -113,7 +113,7 @@ def test_peers_that_differ_are_told_in_what(tmp_path, what):
         )
         nodes.run(DAY, "cleared", ["0", "1", "2"])
         assert nodes.wait(["3"]) == {"3": 1}
-        assert nodes.entry("0", DAY, "clearing").record["members"] == ["0", "1", "2"]
+        assert nodes.entry("0", DAY, "clearing").record.members == ("0", "1", "2")
         for node in ("0", "3"):
             told = [line for line in nodes.log(node).splitlines() if "differ" in line]
             assert told and all(what in line for line in told), told

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lemd.clearing.exchange import (
+    EXCESS,
     LARGEST_TERM,
     AllAgree,
     Announce,
@@ -20,6 +21,7 @@ from lemd.clearing.exchange import (
     Slice,
     Steps,
     SumCovers,
+    numbers,
 )
 from lemd.clearing.failures import infeasible, unable, unconverged
 from lemd.clearing.local import NoSolutionError
@@ -219,7 +221,7 @@ class _Party:
         for limit, kw in excess_kw.items():
             if len(steps := np.flatnonzero(kw > 1e-4 * self.totals.power_kw)):
                 mine[limit.name] = [steps.tolist(), kw[steps].tolist()]
-        told = yield Announce(Opening.LIMIT_STATES, mine)
+        told = yield Announce(Opening.LIMIT_STATES, mine, EXCESS)
         return tuple(
             Relaxation(k.name, k.kind, tuple(map(int, said[0])), tuple(map(float, said[1])))
             for k, owner in self.network.owners.items()
@@ -237,7 +239,8 @@ class _Party:
         bought, (_, held_kw) = copies.problem.keep(), self._own_kw()
         held: Slice = yield Combine(sum_opening=Opening.RESERVE_HELD, summed=held_kw)
         reserve_price = duals.reserve_per_mwh * totals.sigma_kw * public.money_per_unit
-        told = yield Announce(Opening.RESERVE_PRICE, root and reserve_price.tolist())
+        mine, shape = root and reserve_price.tolist(), numbers(len(reserve_price))
+        told = yield Announce(Opening.RESERVE_PRICE, mine, shape, (self.layout.root,))
         relaxed = () if self.firm else (yield from self._announce(bought))
         summary = Summary(
             len(self.history),

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from lemd.clearing.exchange import Announce, Combine, Slice, Steps
+from lemd.clearing.exchange import EXCESS, Announce, Combine, Slice, Steps
 from lemd.clearing.failures import infeasible
 from lemd.clearing.projection.blocks import TOLERANCE, Blocks
 from lemd.clearing.projection.maps import Network
@@ -39,7 +39,9 @@ def check_limits(blocks: Blocks, active: tuple[Limit, ...], last: bool) -> Steps
     }
     if any(len(steps) for steps in _hopeless_steps(blocks, HOPELESS_PRICE).values()):
         states[""] = "hopeless"
-    told: Mapping[str, Mapping[str, str]] = yield Announce(Opening.LIMIT_STATES, states)
+    told: Mapping[str, Mapping[str, str]] = yield Announce(
+        Opening.LIMIT_STATES, states, dict[str, str]
+    )
     if any("" in said for said in told.values()):
         # Limits that fail together do not all reach the price in the same iteration.
         at_fault = _hopeless_steps(blocks, HOPELESS_PRICE / 100)
@@ -86,7 +88,7 @@ def _announce(
     network: Network, mine: Mapping[Limit, tuple[NDArray[np.intp], Floats]]
 ) -> Steps[tuple[Relaxation, ...]]:
     said = {k.name: [steps.tolist(), kw.tolist()] for k, (steps, kw) in mine.items() if len(steps)}
-    told = yield Announce(Opening.LIMIT_STATES, said)
+    told = yield Announce(Opening.LIMIT_STATES, said, EXCESS)
     found = {k: told[n][k.name] for n in told for k in network.owned[n] if k.name in told[n]}
     return tuple(
         Relaxation(k.name, k.kind, tuple(map(int, steps)), tuple(map(float, excess)))

@@ -17,6 +17,7 @@ from lemd.clearing.exchange import (
     Slice,
     Steps,
     SumCovers,
+    numbers,
 )
 from lemd.clearing.failures import unconverged
 from lemd.clearing.projection import maps
@@ -121,7 +122,8 @@ def _finish(
     prices = -blocks.point[1, 0] * blocks.unit_price
     # No limit weighs the root, so the substation's price of y is the balance's multiplier.
     per_kw = prices[steps:] * maps.RESERVE_FACTOR * public.money_per_unit
-    told = yield Announce(Opening.RESERVE_PRICE, root and (per_kw * totals.sigma_kw).tolist())
+    price = root and (per_kw * totals.sigma_kw).tolist()
+    told = yield Announce(Opening.RESERVE_PRICE, price, numbers(steps), (public.market.substation,))
     relaxed: tuple[Relaxation, ...] = ()
     if active and public.market.value_of_lost_load_per_mwh is not None:
         relaxed = yield from announce_excess(blocks, blocks.x)

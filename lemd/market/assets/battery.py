@@ -23,7 +23,7 @@ from lemd.market.assets.base import (
     dispatch_cost,
     power_limits,
 )
-from lemd.market.assets.storage import Storage
+from lemd.market.assets.storage import EnergyStorage
 from lemd.market.timeline import Floats
 
 # A battery that starts outside its band returns to it with at least this part of its power.
@@ -71,10 +71,10 @@ class Battery(Asset):
     def size_kw(self) -> float:
         return sum(self._limits_kw) / 2
 
-    def _store(self, day: AssetDay) -> Storage:
+    def _store(self, day: AssetDay) -> EnergyStorage:
         level = self.soc_start * self.capacity_kwh if day.level is None else day.level
         charge_kw, discharge_kw = (np.full(day.day.steps, kw) for kw in self._limits_kw)
-        return Storage(
+        return EnergyStorage(
             day.day.step_hours,
             min(max(level, 0.0), self.capacity_kwh),
             self.capacity_kwh,
@@ -86,7 +86,7 @@ class Battery(Asset):
             (1 - self.self_discharge_per_day) ** (day.day.step_hours / 24),
         )
 
-    def _reachable(self, store: Storage) -> tuple[Floats, Floats, float]:
+    def _reachable(self, store: EnergyStorage) -> tuple[Floats, Floats, float]:
         """Its band and its level at the end, as far as it can reach them from its start."""
         low, high = self.soc_min * self.capacity_kwh, self.soc_max * self.capacity_kwh
         end = (self.soc_start if self.soc_end is None else self.soc_end) * self.capacity_kwh

@@ -22,7 +22,7 @@ from lemd.market.assets.base import (
     quadratic_cost,
     shortfall_cost,
 )
-from lemd.market.assets.storage import Storage
+from lemd.market.assets.storage import EnergyStorage
 from lemd.market.assets.windows import Stay, Windows, stays
 from lemd.market.timeline import Floats
 
@@ -77,13 +77,13 @@ class Car(Asset):
         used, rate = min(self.trip_kwh, self._need_kwh), self.efficiency_charge * self.charge_kw
         return self._need_kwh - used + visits[0].done_yesterday_kwh(used, rate, day.day.step_hours)
 
-    def _store(self, day: AssetDay) -> tuple[Storage, list[Stay]]:
+    def _store(self, day: AssetDay) -> tuple[EnergyStorage, list[Stay]]:
         visits = stays(self.plugged_in, day.day, join=True)
         plugged, draw = np.zeros((2, day.day.steps))
         for stay in visits:
             plugged += stay.share
             draw[stay.first] = 0 if stay.hours_before else self.trip_kwh
-        store = Storage(
+        store = EnergyStorage(
             day.day.step_hours,
             self._start_kwh(day, visits),
             self.capacity_kwh,
@@ -100,7 +100,7 @@ class Car(Asset):
         return quadratic + self.cost_wear_per_mwh * abs(power_kw)
 
     def _limits(
-        self, store: Storage, visits: list[Stay], fullest: Floats
+        self, store: EnergyStorage, visits: list[Stay], fullest: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """For each step: the trip, the floor for discharging, and the level due as a stay ends."""
         draw, floor, due = np.zeros((3, len(fullest)))

@@ -23,7 +23,7 @@ Cost = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Storage:
+class EnergyStorage:
     """One day of a store. At the start of a step it keeps `keep` of its level, less `draw_kwh`."""
 
     hours: float

@@ -1,0 +1,76 @@
+"""What a clearing leaves a node to store."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lemd.market.outcome import Award, Summary
+from lemd.market.public import MarketDay
+from lemd.records.codec import NUMBER, TEXTS, WHOLE, by_name, listed, record, versioned
+from lemd.records.market import AWARD, SUMMARY
+from lemd.records.transcript import SIGNED_COMMITMENT, SignedCommitment
+
+
+@dataclass(frozen=True, eq=False)
+class ClearingRecord:
+    """The public outcome. A member outside the committee has its own commitment alone."""
+
+    members: tuple[str, ...]
+    holders: tuple[str, ...]
+    power_kw: float
+    summary: Summary
+    commitments: Mapping[str, SignedCommitment]
+
+
+@dataclass(frozen=True, eq=False)
+class OwnClearing:
+    """A member's private outcome, with the opening of its commitment."""
+
+    award: Award
+    balance: int
+    blinding: int
+    trace: tuple[float, ...] = ()
+    levels: Mapping[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class ClearedDay:
+    """It counts only once it is `final`, which the substation decides.
+
+    It keeps `public`, so the day settles under the market that it cleared under. `own` is None
+    at a node that was left out, and `shares` are a holder's.
+    """
+
+    attempt: str
+    public: MarketDay
+    record: ClearingRecord
+    own: OwnClearing | None = None
+    shares: bytes | None = None
+    final: bool = False
+
+
+CLEARING_RECORD = versioned(
+    record(
+        ClearingRecord,
+        members=TEXTS,
+        holders=TEXTS,
+        power_kw=NUMBER,
+        summary=SUMMARY,
+        commitments=by_name(SIGNED_COMMITMENT),
+    ),
+    1,
+)
+OWN_CLEARING = versioned(
+    record(
+        OwnClearing,
+        award=AWARD,
+        balance=WHOLE,
+        blinding=WHOLE,
+        trace=listed(NUMBER),
+        levels=by_name(NUMBER),
+        notes=TEXTS,
+    ),
+    1,
+)
