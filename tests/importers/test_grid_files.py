@@ -67,7 +67,7 @@ def lines_of(network):
         LINES,
         "from,to,r,x_ohm,limit\n-,,[mΩ],Ω,MVA\nA,B,20,0.01,0.1\nB,C,30,0.015\n# new\n"
         "B,D,40,0.02,0.05\nTotal,,90,0.045",
-        "RadialFeeder 3\n\nFrom Bus;To Bus;R [Ω];X (Ohm);Rating (MVA);Type\n"
+        "Feeder 3\n\nFrom Bus;To Bus;R [Ω];X (Ohm);Rating (MVA);Type\n"
         "A;B;0,02;0,01;0,1;NAYY\nB;C;0,03;0,015;-;NAYY\nB;D;0,04;0,02;0,05;NAYY\n",
         "to_node\tfrom_node\tr_ohm_per_km\tX/(Ohm/km)\tlength [m]\ts_max_kva\tswitch\n"
         "B\tA\t0.2\t0.1\t100\t100\tclosed\nC\tB\t0.2\t0.1\t150\t0\t\n"

@@ -18,6 +18,7 @@ from harness.markets import DAY, random_case
 from lemd.formats.market_file import format_market, market_digest
 from lemd.market.public import Deadlines
 from lemd.transport.identity import generate
+from lemd.transport.mesh import PROTOCOL
 
 
 def connect(port, certificate=None, key=None, version=None):
@@ -45,7 +46,7 @@ def test_strangers_and_garbage_are_dropped_and_disturb_no_session(tmp_path):
         port, folder = nodes.ports["3"], nodes.folder
         member = folder / "certs/2.pem", folder / "nodes/2.key"
         hello = frame(
-            0, json.dumps({"protocol": 1, "market": market_digest(nodes.market)}).encode()
+            0, json.dumps({"protocol": PROTOCOL, "market": market_digest(nodes.market)}).encode()
         )
         generate(tmp_path / "stranger.key", tmp_path / "stranger.pem")
         nodes.start_day(DAY, "cleared", ["0", "1", "3"])
