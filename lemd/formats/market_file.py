@@ -6,10 +6,11 @@ import hashlib
 import json
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
@@ -18,8 +19,17 @@ from lemd.errors import InputError
 from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets.base import UNQUOTED, NonNegative, Number, Positive
-from lemd.market.grid import Grid, Line, tree_problems
-from lemd.market.public import FEWEST_PARTIES, Deadlines, Market, Node, Risk, Role
+from lemd.market.grid import Grid, GridModel, Line, Phases, tree_problems
+from lemd.market.public import (
+    FEWEST_PARTIES,
+    Deadlines,
+    Market,
+    Node,
+    PriceSource,
+    Risk,
+    Role,
+    SettlementRules,
+)
 
 Epsilon = Annotated[float, Field(ge=1e-9, le=0.5, strict=True), UNQUOTED]
 
@@ -38,6 +48,7 @@ class _NodeTable(TomlTable):
     role: Role
     address: str | None = None
     connection_kva: Positive | None = None
+    phases: Phases = Node.phases
 
     @field_validator("id")
     @classmethod
@@ -66,6 +77,8 @@ class _LineTable(TomlTable):
     r_ohm: NonNegative
     x_ohm: Number
     limit_kva: Positive | None = None
+    r0_ohm: NonNegative | None = None
+    x0_ohm: Number | None = None
 
 
 class _GridTable(TomlTable):
@@ -73,7 +86,34 @@ class _GridTable(TomlTable):
     voltage_min_pu: Positive = Grid.voltage_min_pu
     voltage_max_pu: Positive = Grid.voltage_max_pu
     substation_voltage_pu: Positive = Grid.substation_voltage_pu
+    model: GridModel = Grid.model
+    outsiders: bool = Grid.outsiders
     lines: Any = None
+
+
+class _SettlementTable(TomlTable):
+    imbalance: Literal["two-price", "netted"] = SettlementRules.imbalance
+    recovery: Literal["equal", "scheduled"] = SettlementRules.recovery
+    rent: Literal["operator", "members"] = SettlementRules.rent
+    final_after_days: int = Field(default=SettlementRules.final_after_days, ge=0, le=366)
+
+
+class _SourceTable(TomlTable):
+    kind: Literal["energy-charts", "entsoe"]
+    zone: str = Field(min_length=1, max_length=40)
+    url: str | None = None
+    fallback: _SourceTable | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _url(cls, url: str) -> str:
+        if not re.fullmatch(r"https?://[^\s/?#@]+(/[^\s?#]*)?", url):
+            raise ValueError("write https://HOST/PATH, with no login and no query: it is public")
+        return url
+
+    def resolved(self) -> PriceSource:
+        fallback = self.fallback.resolved() if self.fallback else None
+        return PriceSource(self.kind, self.zone, self.url, fallback)
 
 
 class _Prices(TomlTable):
@@ -81,6 +121,8 @@ class _Prices(TomlTable):
     tariff_per_mwh: NonNegative = 0.0
     import_tariff_per_mwh: Number | None = None
     export_tariff_per_mwh: Number | None = None
+    local_fee_per_mwh: NonNegative = 0.0
+    source: _SourceTable | None = None
 
 
 class _Risk(TomlTable):
@@ -119,6 +161,7 @@ class _MarketTable(TomlTable):
     prices: Any = None
     risk: Any = None
     deadlines: Any = None
+    settlement: Any = None
 
     @field_validator("timezone")
     @classmethod
@@ -153,6 +196,7 @@ def parse_market(data: dict[str, Any], label: str = "market.toml") -> Market:
     prices = parse(_Prices, data.get("prices", {}), "prices", problems)
     risk = parse(_Risk, data.get("risk", {}), "risk", problems)
     deadlines = parse(_Deadlines, data.get("deadlines", {}), "deadlines", problems)
+    rules = parse(_SettlementTable, data.get("settlement", {}), "settlement", problems)
     raw_nodes = _listed(data, "nodes", "nodes", problems)
     raw_lines = _listed(raw_grid, "lines", "grid.lines", problems)
     nodes = [parse(_NodeTable, raw, f"nodes[{n}]", problems) for n, raw in enumerate(raw_nodes, 1)]
@@ -166,7 +210,7 @@ def parse_market(data: dict[str, Any], label: str = "market.toml") -> Market:
             f"voltage_min_pu ({grid.voltage_min_pu:g}) and voltage_max_pu "
             f"({grid.voltage_max_pu:g}); correct one of them"
         )
-    if problems or not (top and grid and prices and risk and deadlines):
+    if problems or not (top and grid and prices and risk and deadlines and rules):
         raise InputError(*(f"{label}: {problem}" for problem in problems))
     members = tuple(Node(**dict(node)) for node in nodes if node)
     root = next(node.bus for node in members if node.role == "substation")
@@ -188,6 +232,9 @@ def parse_market(data: dict[str, Any], label: str = "market.toml") -> Market:
         top.value_of_lost_load_per_mwh,
         deadlines.resolved(),
         prices.file,
+        SettlementRules(**dict(rules)),
+        prices.local_fee_per_mwh,
+        prices.source.resolved() if prices.source else None,
     )
 
 
@@ -259,6 +306,22 @@ def _layout_problems(data: dict[str, Any], raw_nodes: list[Any], raw_lines: list
     return problems
 
 
+def _changed(value: Any, *names: str) -> dict[str, Any]:
+    """The named fields that differ from their defaults.
+
+    Keys that came after format 1's release are written this way, which keeps older digests.
+    """
+    found = {name: getattr(value, name) for name in names}
+    return {name: item for name, item in found.items() if item != getattr(type(value), name)}
+
+
+def _source_data(source: PriceSource | None) -> dict[str, Any] | None:
+    if source is None:
+        return None
+    fallback = {"fallback": _source_data(source.fallback)} if source.fallback else {}
+    return {"kind": source.kind, "zone": source.zone} | _changed(source, "url") | fallback
+
+
 def market_data(market: Market) -> dict[str, Any]:
     """The market as the tables of its file, from which `parse_market` gives it back."""
 
@@ -278,7 +341,7 @@ def market_data(market: Market) -> dict[str, Any]:
     }
     lines = [
         {"from": line.from_bus, "to": line.to_bus, "r_ohm": line.r_ohm, "x_ohm": line.x_ohm}
-        | present({"limit_kva": line.limit_kva})
+        | _changed(line, "limit_kva", "r0_ohm", "x0_ohm")
         for line in grid.lines
     ]
     return present(
@@ -291,8 +354,15 @@ def market_data(market: Market) -> dict[str, Any]:
             "committee": list(market.committee) if market.committee else None,
             "quorum": market.quorum,
             "value_of_lost_load_per_mwh": market.value_of_lost_load_per_mwh,
-            "nodes": [present(asdict(node)) for node in market.nodes],
-            "prices": {"file": market.prices_file, **tariffs},
+            "nodes": [
+                {"id": node.id, "bus": node.bus, "role": node.role}
+                | _changed(node, "address", "connection_kva", "phases")
+                for node in market.nodes
+            ],
+            "prices": {"file": market.prices_file, **tariffs}
+            | _changed(market, "local_fee_per_mwh")
+            | present({"source": _source_data(market.price_source)}),
+            "settlement": _changed(market.settlement, *asdict(market.settlement)) or None,
             "risk": asdict(market.risk),
             "deadlines": deadlines,
             "grid": {
@@ -300,6 +370,7 @@ def market_data(market: Market) -> dict[str, Any]:
                 "voltage_min_pu": grid.voltage_min_pu,
                 "voltage_max_pu": grid.voltage_max_pu,
                 "substation_voltage_pu": grid.substation_voltage_pu,
+                **_changed(grid, "model", "outsiders"),
                 "lines": lines,
             },
         }
@@ -318,6 +389,13 @@ def format_market(market: Market) -> str:
             return f"{key} = {json.dumps(value, ensure_ascii=False)}"
         return tomli_w.dumps({key: float(value) if isinstance(value, float) else value}).strip()
 
+    def tables(prefix: str, parent: dict[str, Any]) -> Iterator[str]:
+        for name, table in parent.items():
+            if isinstance(table, dict):
+                yield from ("", f"[{prefix}{name}]")
+                yield from (pair(*item) for item in table.items() if not isinstance(item[1], dict))
+                yield from tables(f"{prefix}{name}.", table)
+
     data = market_data(market)
     data["deadlines"] = {
         key: value
@@ -326,20 +404,18 @@ def format_market(market: Market) -> str:
         or value != getattr(_Deadlines(join_seconds=market.deadlines.join_seconds).resolved(), key)
     }
     text = [pair(key, value) for key, value in data.items() if not isinstance(value, dict)]
-    for name, table in data.items():
-        if isinstance(table, dict):
-            text += ["", f"[{name}]", *(pair(*item) for item in table.items())]
-    return "\n".join(text) + "\n"
+    return "\n".join([*text, *tables("", data)]) + "\n"
 
 
 def market_digest(market: Market) -> str:
     """A hash of the market's meaning, which transcripts of format 1 are bound to.
 
-    Where nodes listen, how long they wait and what the price file is called change no outcome,
+    Where nodes listen, how long they wait and where the prices come from change no outcome,
     so they are left out. A key that is added later must be left out while it has its default.
     """
     data = market_data(market)
     del data["deadlines"], data["prices"]["file"]
+    data["prices"].pop("source", None)
     for node in data["nodes"]:
         node.pop("address", None)
     # The round trip writes 4000 and 4000.0 alike.

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from lemd.market.timeline import Floats
 
 # Whatever adds and scales like a vector: an array in the clear, or a vector of shares.
 Row = TypeVar("Row", bound=Any)
+GridModel = Literal["lindistflow", "ac-safe"]
+Phases = Literal["abc", "a", "b", "c"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Line:
     r_ohm: float
     x_ohm: float
     limit_kva: float | None = None
+    r0_ohm: float | None = None
+    x0_ohm: float | None = None
 
 
 def tree_problems(root: str, lines: Sequence[Line]) -> list[str]:
@@ -84,6 +88,8 @@ class Grid:
     voltage_min_pu: float = 0.95
     voltage_max_pu: float = 1.05
     substation_voltage_pu: float = 1.0
+    model: GridModel = "lindistflow"
+    outsiders: bool = False
 
     @cached_property
     def _walk(self) -> list[tuple[str, int, Line | None]]:

@@ -31,6 +31,9 @@ class Schedule:
     assets: Mapping[str, AssetPlan] = field(default_factory=dict)
     cost: float = 0.0
     notes: tuple[str, ...] = ()
+    # The most that the node may inject, and draw, in each step; infinite where it has no cap.
+    export_cap_kw: Floats | None = None
+    import_cap_kw: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,10 @@ class Summary:
     residuals: tuple[float, ...] = ()
     active: tuple[str, ...] = ()
     relaxed: tuple[Relaxation, ...] = ()
+    # The limits of which any sum was opened to a party.
+    opened_limits: tuple[str, ...] = ()
+    # False where the run reached its deadline, and took a schedule that keeps all limits.
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from lemd.market.grid import Grid
+from lemd.market.grid import Grid, Phases
 from lemd.market.timeline import Day, Floats
 
 Role = Literal["substation", "prosumer", "battery", "consumer"]
@@ -35,6 +35,7 @@ class Node:
     role: Role
     address: str | None = None
     connection_kva: float | None = None
+    phases: Phases = "abc"
 
     @property
     def flexible(self) -> bool:
@@ -88,6 +89,26 @@ class Deadlines:
 
 
 @dataclass(frozen=True)
+class SettlementRules:
+    """How a day is billed. The defaults are the paper's."""
+
+    imbalance: Literal["two-price", "netted"] = "two-price"
+    recovery: Literal["equal", "scheduled"] = "equal"
+    rent: Literal["operator", "members"] = "operator"
+    final_after_days: int = 0
+
+
+@dataclass(frozen=True)
+class PriceSource:
+    """A service that publishes day-ahead prices, and another to try if it fails."""
+
+    kind: Literal["energy-charts", "entsoe"]
+    zone: str
+    url: str | None = None
+    fallback: PriceSource | None = None
+
+
+@dataclass(frozen=True)
 class Market:
     """The content of `market.toml`."""
 
@@ -105,6 +126,9 @@ class Market:
     value_of_lost_load_per_mwh: float | None = None
     deadlines: Deadlines = Deadlines()
     prices_file: str = field(default="prices.csv", compare=False)
+    settlement: SettlementRules = SettlementRules()
+    local_fee_per_mwh: float = 0.0
+    price_source: PriceSource | None = None
 
     @cached_property
     def zone(self) -> ZoneInfo:
