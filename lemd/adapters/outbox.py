@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+import numpy as np
+
 from lemd.formats.market_file import format_market
 from lemd.formats.output import json_text, replace_file
 from lemd.formats.profile_file import format_profile
 from lemd.market.public import MarketDay
 from lemd.market.result import Statement
 from lemd.market.timeline import Day, Profile
+from lemd.records.market import caps_data
 from lemd.records.plan import Plan, schedule_data
 from lemd.records.statement import STATEMENT, StatementFile
 from lemd.records.transcript import TRANSCRIPT, Transcript
@@ -38,7 +41,8 @@ class Outbox:
         return self.path(day, "schedule.json").exists()
 
     def schedule(self, day: Day, plan: Plan) -> None:
-        columns = plan.columns
+        caps = {name: np.array(kw, dtype=float) for name, kw in caps_data(plan.schedule).items()}
+        columns = plan.columns | caps
         for name, asset in plan.schedule.assets.items():
             columns |= {f"{name}_kw": asset.power_kw, f"{name}_participation": asset.participation}
             if asset.level is not None:

@@ -5,6 +5,7 @@ A codec names every key, so renaming a field in the code changes no file and no 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -161,6 +162,12 @@ FLAG: Codec[bool] = checked(bool, bool)
 WHOLE: Codec[int] = checked(int, int)
 NUMBER: Codec[float] = checked(float, float)
 FLOATS = floats()
+# Upper limits, which are infinite where there is none. JSON has null there.
+CAPS: Codec[Floats] = converted(
+    checked(list[float | None]),
+    lambda values: [None if value == math.inf else value for value in values.tolist()],
+    lambda values: np.array([math.inf if value is None else value for value in values]),
+)
 TEXTS = listed(TEXT)
 DATE: Codec[date] = converted(TEXT, date.isoformat, date.fromisoformat)
 ATTEMPT = hexadecimal(8)

@@ -20,6 +20,7 @@ from lemd.market.public import (
     Prices,
 )
 from lemd.records.codec import (
+    CAPS,
     DATE,
     FLAG,
     FLOATS,
@@ -90,6 +91,8 @@ SCHEDULE = record(
     assets=by_name(ASSET_PLAN),
     cost=NUMBER,
     notes=TEXTS,
+    export_cap_kw=Key(CAPS, later=True),
+    import_cap_kw=Key(CAPS, later=True),
 )
 AWARD = record(
     Award, schedule=SCHEDULE, price_per_mwh=FLOATS, energy_payoff=NUMBER, reserve_payoff=NUMBER
@@ -108,6 +111,8 @@ SUMMARY = record(
     residuals=listed(NUMBER),
     watched=Key(TEXTS, "active"),
     relaxed=listed(RELAXATION),
+    opened_limits=Key(TEXTS, later=True),
+    converged=Key(FLAG, later=True),
 )
 BILL_KEYS: dict[str, Codec[Any] | Key] = {
     "energy_payoff": NUMBER,
@@ -123,6 +128,12 @@ BILL = record(Bill, **BILL_KEYS)
 
 def regulation_codec(steps: int | None = None) -> Codec[Regulation]:
     return record(Regulation, signal_kw=floats(steps), short=listed(FLAG, steps))
+
+
+def caps_data(schedule: Schedule) -> dict[str, list[float | None]]:
+    """The caps in `schedule.json` and `result.json`, where the schedule has any."""
+    caps = {"export_cap_kw": schedule.export_cap_kw, "import_cap_kw": schedule.import_cap_kw}
+    return {name: CAPS.write(values) for name, values in caps.items() if values is not None}
 
 
 def asset_data(plan: AssetPlan) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 from lemd.market.outcome import Schedule
 from lemd.market.timeline import Day, Floats
 from lemd.records.codec import FLAG, FLOATS, NUMBER, TEXTS, Key, by_name, record, versioned
-from lemd.records.market import SCHEDULE, asset_data
+from lemd.records.market import SCHEDULE, asset_data, caps_data
 
 FORMAT = 1
 
@@ -58,6 +58,7 @@ def schedule_data(node: str, day: Day, plan: Plan) -> dict[str, Any]:
         "notes": [*plan.notes, *plan.schedule.notes],
         "steps": day.stamps,
         **{name: FLOATS.write(values) for name, values in plan.columns.items()},
+        **caps_data(plan.schedule),
         "start_levels": dict(plan.levels),
         "assets": {name: asset_data(asset) for name, asset in plan.schedule.assets.items()},
     }

@@ -6,13 +6,14 @@ from typing import Any
 
 from lemd.formats.schema import FORMAT
 from lemd.market.result import DayResult, NodeResult
-from lemd.records.market import METHOD, RELAXATION, asset_data
+from lemd.records.market import METHOD, RELAXATION, asset_data, caps_data
 
 
 def _node_data(node: NodeResult) -> dict[str, Any]:
     schedule = node.award.schedule
     return node.fields() | {
         "assets": {name: asset_data(plan) for name, plan in schedule.assets.items()},
+        **caps_data(schedule),
         "start_levels": node.inputs.levels,
         "notes": schedule.notes,
     }
@@ -28,7 +29,7 @@ def result_data(result: DayResult) -> dict[str, Any]:
         "solver": result.solver,
         **METHOD.write(public.method),
         "steps": public.day.stamps,
-        "converged": True,
+        "converged": result.summary.converged,
         "iterations": result.iterations,
         "relative_surplus": result.relative_surplus,
         "expected_cost": result.expected_cost,
@@ -36,6 +37,7 @@ def result_data(result: DayResult) -> dict[str, Any]:
         "reserve_price": result.summary.reserve_price,
         "signal_kw": result.regulation.signal_kw,
         "relaxed_limits": [RELAXATION.write(limit) for limit in result.summary.relaxed],
+        "opened_limits": result.summary.opened_limits,
         "islands": result.islands,
         "seconds": result.seconds,
         "nodes": {name: _node_data(node) for name, node in result.nodes.items()},
