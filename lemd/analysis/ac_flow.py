@@ -1,134 +1,217 @@
-"""A schedule in pandapower's AC power flow, beside the LinDistFlow that cleared it."""
+"""The AC power flow of a market's grid, balanced or by phase, for many cases at once.
+
+It is the check on the market's linear model, so it shares nothing with it but the tree.
+power-grid-model finds the voltages where power is drawn. In a tree, Kirchhoff's laws then give
+every current and every other voltage, also across a line without impedance.
+"""
 
 from __future__ import annotations
 
-import warnings
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lemd.analysis.saved_day import SavedDay
-from lemd.market.grid import Grid
+from lemd.market.grid import Grid, Phases
+from lemd.market.public import Market
 from lemd.market.timeline import Floats
 
-# A line with less than this part of the longest path's impedance is a closed switch: Newton's
-# method cannot divide by it.
+Phasors = NDArray[np.complex128]
+
+# A line with less than this part of the longest path's impedance is a closed switch, since the
+# solver divides by impedances.
 NEGLIGIBLE = 1e-7
+# z₀ / z₁ of a line that states no z₀: its neutral is taken to be like its phase conductors.
+NEUTRAL_RETURN = 4.0
+_TOLERANCE_PU = 1e-9
+_MOST_ITERATIONS = 200
+# The substation holds its voltage: its short-circuit power is this many times the grid's own.
+_STIFFNESS = 1e12
 
 
-@dataclass(frozen=True)
-class Extreme:
-    """A value, and the bus or line and the step that have it."""
+@dataclass(frozen=True, eq=False)
+class AcState:
+    """Phasors by bus, phase and case; NaN in a case without a solution.
 
-    value: float
-    where: str
-    step: int
-
-
-@dataclass(frozen=True)
-class AcFlow:
-    """Errors are LinDistFlow's value less the AC one, where the two are furthest apart.
-
-    Loading is the larger apparent power of a line's two ends, in percent of its rating. The steps
-    in `failed_steps` did not converge, and count in nothing else.
+    A balanced grid has one phase, which stands for all three. A current is that of the line which
+    feeds the bus, away from the root; the root's is the sum of all. `rating_a` is by bus, and
+    infinite for a line without a rating.
     """
 
-    failed_steps: tuple[int, ...]
-    losses_kwh: float
-    demand_kwh: float
-    voltage_error_pu: Extreme | None
-    lowest_voltage_pu: Extreme | None
-    highest_voltage_pu: Extreme | None
-    loading_error_percent: Extreme | None
-    highest_loading_percent: Extreme | None
+    voltage: Phasors
+    current: Phasors
+    rating_a: Floats
+    losses_kw: Floats
+
+    @property
+    def solved(self) -> NDArray[np.bool_]:
+        return ~np.isnan(self.losses_kw)
+
+    @cached_property
+    def voltage_pu(self) -> Floats:
+        """From phase to neutral."""
+        return np.abs(self.voltage)
+
+    @cached_property
+    def current_a(self) -> Floats:
+        return np.abs(self.current)
+
+    @property
+    def loading_percent(self) -> Floats:
+        return 100 * self.current_a / self.rating_a[:, None, None]
 
 
-def _network(grid: Grid, base_mva: float) -> tuple[Any, list[int]]:
-    """The grid with a load at each bus, and the buses that a real line feeds."""
-    import pandapower as pp
+class AcGrid:
+    """A grid with constant power at `places`, each a bus and the phases that it uses.
 
-    net = pp.create_empty_network(sn_mva=base_mva)
-    buses = pp.create_buses(net, len(grid.buses), vn_kv=grid.nominal_kv)
-    pp.create_ext_grid(net, 0, vm_pu=grid.substation_voltage_pu)
-    pp.create_loads(net, buses, p_mw=0.0)
-    ohms = 1000 * grid.nominal_kv**2 * (grid.resistance + 1j * grid.reactance)
-    least = NEGLIGIBLE * max(grid.along(abs(ohms)))
-    fed = [bus for bus in range(1, len(buses)) if abs(ohms[bus]) > least]
-    for bus in set(range(1, len(buses))) - set(fed):
-        pp.create_switch(net, grid.parent[bus], bus, et="b")
-    if fed:
-        pp.create_lines_from_parameters(
-            net,
-            [grid.parent[bus] for bus in fed],
-            fed,
-            length_km=1.0,
-            r_ohm_per_km=ohms[fed].real,
-            x_ohm_per_km=ohms[fed].imag,
-            c_nf_per_km=0.0,
-            max_i_ka=1.0,
+    It is solved by phase if any place has a single one.
+    """
+
+    def __init__(self, grid: Grid, places: Sequence[tuple[str, Phases]]) -> None:
+        self.grid = grid
+        self.phases = "abc" if any(phases != "abc" for _, phases in places) else ""
+        self.bus = np.array([grid.number[bus] for bus, _ in places], dtype=np.int64)
+        # The part of a place's power that each phase carries.
+        self.split = np.array(
+            [[(k in used) / len(used) for k in self.phases or "a"] for _, used in places]
+        ).reshape(len(places), len(self.phases) or 1)
+        self.phase_volts = 1000 * grid.nominal_kv / math.sqrt(3)
+        turns = np.arange(self.split.shape[1]) / 3
+        self.source: Phasors = grid.substation_voltage_pu * np.exp(-2j * np.pi * turns)
+        self.rating_a = np.array(
+            [1000 * (kva or math.inf) / (3 * self.phase_volts) for kva in grid.limit_kva]
         )
-    return net, fed
+        self.positive_ohm, self.zero_ohm = _sequence_ohms(grid, bool(self.phases))
+
+    @classmethod
+    def of(cls, market: Market) -> AcGrid:
+        """With a place for each node, in the market's order."""
+        return cls(market.grid, [(node.bus, node.phases) for node in market.nodes])
+
+    def solve(self, injection_kw: Floats, reactive_kvar: Floats) -> AcState:
+        """Both have a row for each place and a column for each case; kvar are positive if drawn."""
+        drawn_kva = 1j * reactive_kvar - injection_kw
+        voltage = self._core.voltages(1000 * drawn_kva, self.source)
+        with np.errstate(invalid="ignore"):
+            current = self.currents(drawn_kva, voltage)
+        drop = self.drops(current)
+        losses = (drop * current.conj()).real.mean(axis=1).sum(axis=0) * 3 * self.phase_volts / 1000
+        voltage = self.source[:, None] - np.array(self.grid.along(list(drop)))
+        return AcState(voltage, current, self.rating_a, losses)
+
+    def currents(self, drawn_kva: Phasors, voltage: Phasors) -> Phasors:
+        """Each line's amperes, from each place's power and the voltages at the places."""
+        each = self.split[:, :, None] * (drawn_kva[:, None] / voltage).conj()
+        at_bus = np.zeros((len(self.grid.buses), *each.shape[1:]), dtype=complex)
+        for bus, row in zip(self.bus, each, strict=True):
+            at_bus[bus] += row
+        return np.array(self.grid.below(list(at_bus))) * (1000 / self.phase_volts)
+
+    def drops(self, current: Phasors) -> Phasors:
+        """Each line's voltage drop in per unit: z₁·I + (z₀ - z₁)·I₀."""
+        drop: Phasors = self.positive_ohm[:, None, None] / self.phase_volts * current
+        if self.phases:
+            extra = (self.zero_ohm - self.positive_ohm)[:, None, None] / self.phase_volts
+            drop += extra * current.mean(axis=1, keepdims=True)
+        return drop
+
+    @cached_property
+    def _core(self) -> _Core:
+        return _Core(self)
 
 
-def _extreme(values: Floats, score: Floats, names: list[str]) -> Extreme | None:
-    if np.isnan(score).all():
-        return None
-    row, step = np.unravel_index(np.nanargmax(score), score.shape)
-    return Extreme(float(values[row, step]), names[row], int(step))
+def _sequence_ohms(grid: Grid, by_phase: bool) -> tuple[Phasors, Phasors]:
+    """The positive- and zero-sequence impedance of the line that feeds each bus."""
+    positive, zero = np.zeros((2, len(grid.buses)), dtype=complex)
+    for line in grid.lines:
+        bus = max(grid.number[line.from_bus], grid.number[line.to_bus])
+        positive[bus] = complex(line.r_ohm, line.x_ohm)
+        zero[bus] = complex(
+            NEUTRAL_RETURN * line.r_ohm if line.r0_ohm is None else line.r0_ohm,
+            NEUTRAL_RETURN * line.x_ohm if line.x0_ohm is None else line.x0_ohm,
+        )
+    return positive, zero if by_phase else positive
 
 
-def ac_flow(day: SavedDay) -> AcFlow | None:
-    """One power flow for each step, with the substation as the slack; None without pandapower."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandapower's own, about pandas and singular matrices
-        try:
-            import pandapower  # noqa: F401
-        except ImportError:
-            return None
-        return _compare(day, *_solve(day))
+class _Core:
+    """power-grid-model's model of the tree, with lines in series as one and no idle branch."""
+
+    def __init__(self, ac: AcGrid) -> None:
+        import power_grid_model as pgm
+
+        self.symmetric, self.split = not ac.phases, ac.split
+        ohms = np.stack([ac.positive_ohm, ac.zero_ohm], axis=1)
+        longest = max(ac.grid.along(abs(ohms).max(axis=1))) or 1.0
+        least = NEGLIGIBLE * longest
+        node_of, lines = _reduced(ac.grid, ac.bus, ohms, least)
+        self.node = np.array([node_of[bus] for bus in ac.bus], dtype=np.int64)
+        self.load = "sym_load" if self.symmetric else "asym_load"
+        sizes = {"node": len(lines) + 1, "line": len(lines), "source": 1, self.load: len(ac.bus)}
+        data: dict[Any, Any] = {}
+        for kind, size in sizes.items():
+            first = sum(map(len, data.values()))
+            data[kind] = pgm.initialize_array("input", kind, size)
+            data[kind]["id"] = first + np.arange(size)
+
+        def fill(kind: str, **values: Any) -> None:
+            for name, value in values.items():
+                data[kind][name] = value
+
+        volts = 1000 * ac.grid.nominal_kv
+        z = np.array([z for _, z in lines]).reshape(-1, 2)
+        z1, z0 = np.where(abs(z) < least, least, z).T
+        fill("node", u_rated=volts)
+        fill("line", from_node=[above for above, _ in lines], to_node=np.arange(len(lines)) + 1)
+        fill("line", r1=z1.real, x1=z1.imag, r0=z0.real, x0=z0.imag, from_status=1, to_status=1)
+        fill("line", c1=0, c0=0, tan1=0, tan0=0)
+        fill("source", node=0, status=1, u_ref=ac.grid.substation_voltage_pu, u_ref_angle=0)
+        fill("source", sk=_STIFFNESS * volts**2 / longest)
+        fill(self.load, node=self.node, status=1, type=pgm.LoadGenType.const_power)
+        fill(self.load, p_specified=0, q_specified=0)
+        self.model: Any = pgm.PowerGridModel(data)
+
+    def voltages(self, drawn_va: Phasors, source: Phasors) -> Phasors:
+        """By place, phase and case."""
+        places, cases = drawn_va.shape
+        if not drawn_va.size:
+            return np.zeros((places, len(source), cases), dtype=complex)
+        power = drawn_va.T if self.symmetric else drawn_va.T[:, :, None] * self.split
+        update = {"p_specified": power.real.copy(), "q_specified": power.imag.copy()}
+        found = self.model.calculate_power_flow(
+            symmetric=self.symmetric,
+            error_tolerance=_TOLERANCE_PU,
+            max_iterations=_MOST_ITERATIONS,
+            calculation_method="iterative_current",
+            update_data={self.load: update},
+            output_component_types={"node": ["u_pu", "u_angle"]},
+            continue_on_batch_error=True,
+            decode_error=False,
+        )["node"]
+        if (error := self.model.batch_error) is not None:
+            found["u_pu"][error.failed_scenarios] = np.nan
+            found["u_angle"][error.failed_scenarios] = 0
+        voltage = found["u_pu"][:, self.node] * np.exp(1j * found["u_angle"][:, self.node])
+        return np.ascontiguousarray(voltage.reshape(cases, places, -1).transpose(1, 2, 0))
 
 
-def _solve(day: SavedDay) -> tuple[Floats, Floats, Floats]:
-    """Each bus's voltage, and the kVA into and the losses on its line; NaN in a failed step."""
-    import pandapower as pp
-
-    grid, power_kw, reactive_kvar = day.public.market.grid, day.injection_kw, day.reactive_kvar
-    net, fed = _network(grid, float(abs(power_kw).max()) / 1000 or 1.0)
-    voltage, losses = np.full(power_kw.shape, np.nan), np.zeros(power_kw.shape, complex)
-    for step in range(day.public.day.steps):
-        net.load["p_mw"] = -power_kw[:, step] / 1000
-        net.load["q_mvar"] = reactive_kvar[:, step] / 1000
-        try:
-            pp.runpp(net, numba=False, init="flat", max_iteration=30, tolerance_mva=1e-7)
-        except pp.LoadflowNotConverged:
-            losses[:, step] = np.nan
-            continue
-        voltage[:, step] = net.res_bus["vm_pu"]
-        losses[fed, step] = 1000 * (net.res_line["pl_mw"] + 1j * net.res_line["ql_mvar"])
-    # pandapower gives no flow through a switch, but in a tree all flows follow from the losses.
-    sent = np.array(grid.below(losses - power_kw + 1j * reactive_kvar))
-    return voltage, np.maximum(abs(sent), abs(sent - losses)), losses.real
-
-
-def _compare(day: SavedDay, voltage: Floats, flow_kva: Floats, losses_kw: Floats) -> AcFlow:
-    grid, hours = day.public.market.grid, day.public.day.step_hours
-    linear = grid.power_flow(day.injection_kw, day.reactive_kvar)
-    rating = np.array([kva or np.nan for kva in grid.limit_kva])[:, None]
-    loading = 100 * flow_kva / rating
-    loading_error = 100 * np.hypot(linear.flow_kw, linear.flow_kvar) / rating - loading
-    voltage_error = linear.voltage_pu - voltage
-    buses = [f"bus {bus}" for bus in grid.buses]
-    lines = [f"line {grid.line_name(bus)}" for bus in range(len(buses))]
-    solved = ~np.isnan(voltage[0])
-    demand_kw = np.sum([own.series["demand_kw"] for own in day.nodes.values()], axis=0)
-    return AcFlow(
-        tuple(np.flatnonzero(~solved).tolist()),
-        hours * float(losses_kw[:, solved].sum()),
-        hours * float(demand_kw[solved].sum()),
-        _extreme(voltage_error, abs(voltage_error), buses),
-        _extreme(voltage, -voltage, buses),
-        _extreme(voltage, voltage, buses),
-        _extreme(loading_error, abs(loading_error), lines),
-        _extreme(loading, loading, lines),
-    )
+def _reduced(
+    grid: Grid, used: NDArray[np.int64], ohms: Phasors, least: float
+) -> tuple[dict[int, int], list[tuple[int, Phasors]]]:
+    """The node of each used bus, and for each node but the first, the node above and the ohms."""
+    count = np.bincount(used, minlength=len(grid.buses))
+    fed = grid.below(list(count))
+    largest_child = [0] * len(fed)
+    for bus, parent in enumerate(grid.parent[1:], 1):
+        largest_child[parent] = max(largest_child[parent], fed[bus])
+    node_of, lines = {0: 0}, list[tuple[int, Phasors]]()
+    since_node = np.zeros_like(ohms)
+    for bus, parent in enumerate(grid.parent[1:], 1):
+        node_of[bus], since_node[bus] = node_of[parent], since_node[parent] + ohms[bus]
+        if fed[bus] > largest_child[bus] and abs(since_node[bus]).max() > least:
+            lines.append((node_of[parent], since_node[bus].copy()))
+            node_of[bus], since_node[bus] = len(lines), 0
+    return node_of, lines

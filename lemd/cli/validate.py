@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from lemd.analysis.ac_flow import AcFlow, Extreme
+    from lemd.analysis.ac_schedule import AcFlow, Extreme
     from lemd.analysis.validate import Check, Validation
     from lemd.market.public import MarketDay
 
@@ -44,7 +44,7 @@ def validate(
     status is 0 whenever the report was made, whatever it finds.
     """
     from lemd.analysis import validate as validation
-    from lemd.analysis.ac_flow import ac_flow
+    from lemd.analysis.ac_schedule import ac_flow
     from lemd.analysis.saved_day import read_saved_day
     from lemd.formats.folder import example_folder, read_case
 

@@ -14,7 +14,7 @@ from pytest import approx
 from report_days import one_day, paper_case
 from typer.testing import CliRunner
 
-from lemd.analysis.ac_flow import ac_flow
+from lemd.analysis.ac_schedule import ac_flow
 from lemd.analysis.saved_day import SavedDay, read_saved_day
 from lemd.analysis.validate import most_breaks, validate
 from lemd.cli.validate import register
