@@ -109,7 +109,7 @@ class AcGrid:
         at_bus = np.zeros((len(self.grid.buses), *each.shape[1:]), dtype=complex)
         for bus, row in zip(self.bus, each, strict=True):
             at_bus[bus] += row
-        return np.array(self.grid.below(list(at_bus))) * (1000 / self.phase_volts)
+        return np.array(self.grid.below(list(at_bus * (1000 / self.phase_volts))))
 
     def drops(self, current: Phasors) -> Phasors:
         """Each line's voltage drop in per unit: z₁·I + (z₀ - z₁)·I₀."""

@@ -28,8 +28,8 @@ def init(
         str | None,
         _option(
             "SOURCE",
-            "Start from a pandapower .json, a MATPOWER .m, a CSV of lines, pandapower:NAME or "
-            "simbench:CODE.",
+            "Start from a pandapower .json, a MATPOWER .m, an OpenDSS .dss, a CSV of lines, "
+            "pandapower:NAME or simbench:CODE.",
         ),
     ] = None,
     root: Annotated[str | None, _option("BUS", "The substation's bus in the grid.")] = None,
@@ -49,6 +49,9 @@ def init(
     bus: Annotated[str | None, _option("NAME", "The new node's bus.")] = None,
     role: Annotated[str | None, _option("KIND", "consumer (default), prosumer or battery.")] = None,
     address: Annotated[str | None, _option("HOST:PORT", "Where the new node listens.")] = None,
+    phases: Annotated[
+        str | None, _option("KIND", "The new node's: abc (default), a, b or c.")
+    ] = None,
 ) -> None:
     """Write a market folder to edit, from an example or your own grid; or add a node to one."""
     from lemd.errors import InputError
@@ -59,11 +62,13 @@ def init(
     choices = {"root": root, "day": day and day.date(), "days": days, "timezone": timezone}
     choices |= {"currency": currency}
     _only_with("--grid", grid, choices | {"kv": kv, "step": step})
-    _only_with("--add-node", add_node, {"bus": bus, "role": role, "address": address})
+    _only_with(
+        "--add-node", add_node, {"bus": bus, "role": role, "address": address, "phases": phases}
+    )
     if add_node is not None:
         if bus is None:
             raise InputError("--add-node: say where the node connects, with --bus")
-        node = scaffold.add_node(folder, add_node, bus, role or "consumer", address)
+        node = scaffold.add_node(folder, add_node, bus, role or "consumer", address, phases)
         _say(f"Added node {node.id} ({node.role}) on bus {node.bus}.")
         _say(f"Its address is {node.address}." if node.address else "Its daemon needs an address.")
         _say(f"Edit nodes/{node.id}.toml: its values are placeholders.")

@@ -79,7 +79,14 @@ def write_folder(folder: Path, files: Mapping[str, str]) -> None:
         pass
 
 
-def add_node(path: Path, name: str, bus: str, role: str, address: str | None = None) -> Node:
+def add_node(
+    path: Path,
+    name: str,
+    bus: str,
+    role: str,
+    address: str | None = None,
+    phases: str | None = None,
+) -> Node:
     """List a node in the market file, which keeps its layout, and write its private files."""
     file = market_path(path)
     if not file.is_file():
@@ -90,6 +97,8 @@ def add_node(path: Path, name: str, bus: str, role: str, address: str | None = N
     entry = {"id": name, "bus": bus, "role": role}
     if address := address or _next_address(market):
         entry["address"] = address
+    if phases is not None:
+        entry["phases"] = phases.lower()
     data = read_toml(file)
     grown = parse_market(data | {"nodes": [*data["nodes"], entry]}, "--add-node")
     node = grown.nodes[-1]

@@ -27,8 +27,9 @@ _MARKET = {
     ),
     "nodes": (
         "Roles: substation (exactly one), prosumer, battery, and consumer (nothing to dispatch, "
-        "though it may have PV). A bus holds any number of nodes. An address is where the node's "
-        "daemon listens; these suit a trial on one machine, and `lemd simulate` ignores them."
+        "though it may have PV). A bus holds any number of nodes. A node on one phase names it in "
+        "phases. An address is where the node's daemon listens; "
+        "these suit a trial on one machine, and `lemd simulate` ignores them."
     ),
     "prices.file": "Columns time,spot,up,down, per MWh. `lemd import prices` converts an export.",
     "prices.tariff_per_mwh": "The substation buys at spot plus this, and sells at spot less this.",
@@ -36,7 +37,10 @@ _MARKET = {
     "deadlines.clearing": "For daemons: when they clear tomorrow and settle yesterday, local time.",
     "deadlines.join_seconds": "How long a session waits for a missing node.",
     "grid.nominal_kv": "Between phases. All impedances are ohms a phase at this voltage.",
-    "grid.lines": "A tree below the substation's bus. A line without limit_kva has no limit.",
+    "grid.lines": (
+        "A tree below the substation's bus. A line without limit_kva has no limit. r0_ohm and "
+        "x0_ohm are its zero-sequence impedance, which counts where nodes are on one phase."
+    ),
 }
 _NODE = {
     "forecast": (

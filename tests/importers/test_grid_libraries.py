@@ -163,7 +163,10 @@ def test_taps_switches_and_parallels_give_pandapowers_voltages(awkward, side, po
     feeder = reduce_network(network)
     grid, items = feeder.grid, [item for item in network.injectors if item.bus != "66"]
     assert set(grid.buses) == {"90", "3", "7", "500", "12", "8"}
-    assert grid.limit_kva[1] == 500
+    # The rated current of the winding that is full first, which a tap on its side can change.
+    assert grid.limit_kva[1] == pytest.approx(
+        500 * 0.4 / 0.41 * (0.95 if (side, position) == ("hv", -2) else 1)
+    )
     buses = [feeder.place[item.bus] for item in items]
     power = grid.at_buses(buses, np.array([i.generation_kw - i.demand_kw for i in items]))
     reactive = grid.at_buses(buses, np.array([item.reactive_kvar for item in items]))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import re
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from functools import cache
 
@@ -17,16 +16,16 @@ from lemd.errors import InputError
 from lemd.formats.market_file import market_data, parse_market
 from lemd.formats.text import quoted
 from lemd.importers.grids.feeder import RadialFeeder, reduce_network
-from lemd.importers.grids.headroom import carries
+from lemd.importers.grids.fitting import around_setpoint, fitted
 from lemd.importers.grids.network import ImportedGrid, Injector, Storage
 from lemd.market.assets.base import LARGEST, Asset
 from lemd.market.assets.battery import Battery
 from lemd.market.assets.connection import Connection
 from lemd.market.case import Case
-from lemd.market.grid import Grid
+from lemd.market.grid import Phases
 from lemd.market.private import Household
 from lemd.market.public import FEWEST_PARTIES, Market, Node, Role
-from lemd.market.timeline import Day, Floats, Profile
+from lemd.market.timeline import Day, Floats
 from lemd.scaffold import synthetic
 from lemd.scaffold.templates import loopback_address
 
@@ -34,7 +33,9 @@ LARGE_MARKET = 20
 COMMITTEE = 5
 MAX_FORECAST_ROWS = 5_000_000
 _HOME_KW = 2.0
-_LOST_LOAD_PER_MWH = 5000.0
+
+# A bus, and the phases that a node uses there.
+Site = tuple[str, Phases]
 
 
 @dataclass(frozen=True)
@@ -65,25 +66,26 @@ def draft_market(network: ImportedGrid, choices: Choices) -> Draft:
     injectors, storages = defaultdict(list), defaultdict(list)
     for injector in network.injectors:
         if injector.bus in feeder.place:
-            injectors[feeder.place[injector.bus]].append(injector)
+            injectors[feeder.place[injector.bus], injector.phases].append(injector)
     for storage in network.storages:
         if storage.bus in feeder.place:
-            storages[feeder.place[storage.bus]].append(storage)
+            storages[feeder.place[storage.bus], storage.phases].append(storage)
     sites = _sites(network, feeder, {*injectors, *storages})
-    homes = [] if real else [b for b in sites if b not in injectors and b not in storages]
-    injectors.update({bus: [Injector(bus, _HOME_KW, 0, 0.3 * _HOME_KW)] for bus in homes})
+    homes = [] if real else [s for s in sites if s not in injectors and s not in storages]
+    injectors.update({site: [Injector(site[0], _HOME_KW, 0, 0.3 * _HOME_KW)] for site in homes})
 
     nodes = _nodes(grid.root, sites, set(injectors), set(storages))
+    by_node = {n.id: injectors[site] for n in nodes[1:] if (site := (n.bus, n.phases)) in injectors}
     market = Market(
         network.name,
         choices.currency,
         choices.timezone,
         choices.step_minutes or (15 if real else 60),
         nodes,
-        _around_setpoint(grid, 0.0),
+        around_setpoint(grid, 0.0),
         import_tariff_per_mwh=10.0,
         export_tariff_per_mwh=10.0,
-        committee=_committee(nodes, set(injectors)),
+        committee=_committee(nodes, set(by_node)),
     )
     parse_market(market_data(market), network.label)
     first = market.day(choices.day or (date(2016, 6, 6) if real else synthetic.FIRST_DAY))
@@ -93,7 +95,7 @@ def draft_market(network: ImportedGrid, choices: Choices) -> Draft:
             "forecasts; ask for fewer days or a longer --step"
         )
     days = [first.shifted(number) for number in range(choices.days)]
-    series = _series(network, days, injectors)
+    series = _series(network, days, by_node)
     if any(not abs(values).max() <= LARGEST for values in series.values()):
         raise InputError(f"{network.label}: a load is above {LARGEST:g} kW; check its unit")
     if real:
@@ -101,7 +103,7 @@ def draft_market(network: ImportedGrid, choices: Choices) -> Draft:
     else:
         homely = f" A bus without any load has a {_HOME_KW:g} kW home." if homes else ""
         notes.append(f"The forecasts are placeholders that peak at the source's loads.{homely}")
-    market, forecasts = _fitted(network, market, days, series, set(homes), notes)
+    market, forecasts = fitted(network, market, days, series, bool(homes), notes)
     if market.grid != grid:
         notes.append(
             f"The voltage band is widened to {market.grid.voltage_min_pu:g}-"
@@ -112,41 +114,49 @@ def draft_market(network: ImportedGrid, choices: Choices) -> Draft:
     substation = Household(nodes[0].id, {Connection.kind: Connection(price_per_mwh=0)})
     households, node_notes = {substation.id: substation}, {}
     for node in nodes[1:]:
-        batteries = _batteries(network.label, storages.get(node.bus, []))
-        households[node.id] = Household(node.id, batteries, forecasts.get(node.bus))
+        batteries = _batteries(network.label, storages.get((node.bus, node.phases), []))
+        households[node.id] = Household(node.id, batteries, forecasts.get(node.id))
         title = network.buses[node.bus].title
         node_notes[node.id] = [f"The source calls its bus {quoted(title)}."] * bool(title)
-        if node.bus in forecasts and not real:
+        if node.id in forecasts and not real:
             node_notes[node.id].append(synthetic.PLACEHOLDER)
     return Draft(Case(market, synthetic.prices(days), households), notes, node_notes)
 
 
-def _sites(network: ImportedGrid, feeder: RadialFeeder, used: set[str]) -> list[str]:
-    """The buses that get a node: all of SimBench's, and all of a source with too few loads."""
+def _sites(network: ImportedGrid, feeder: RadialFeeder, used: set[Site]) -> list[Site]:
+    """The places that get a node: every bus of SimBench's, and of a source with too few loads."""
     grid = feeder.grid
     buses = [bus for bus in network.buses if bus in grid.number]
     if network.shapes is not None or len(used) < FEWEST_PARTIES - 1:
-        used = used | set(grid.buses[1:] if len(buses) >= FEWEST_PARTIES else buses)
+        empty = set(grid.buses[1:] if len(buses) >= FEWEST_PARTIES else buses)
+        empty -= {bus for bus, _ in used}
+        used = used | {(bus, network.home_phases.get(bus, "abc")) for bus in empty}
     if len(used) < FEWEST_PARTIES - 1:
         raise InputError(
             f"{network.label}: no line in service leaves bus {grid.root}; close a switch, or name "
             "the substation's bus with --root"
         )
-    return [bus for bus in buses if bus in used]
+    order = {bus: number for number, bus in enumerate(buses)}
+    return sorted(used, key=lambda site: (order[site[0]], site[1]))
 
 
-def _nodes(root: str, sites: list[str], loaded: set[str], stored: set[str]) -> tuple[Node, ...]:
+def _nodes(root: str, sites: list[Site], loaded: set[Site], stored: set[Site]) -> tuple[Node, ...]:
     """The substation, then a node for each site, named as much like its bus as a file can be."""
     nodes: list[Node] = []
-    taken = set()
+    taken, sharing = set(), Counter(bus for bus, _ in sites)
     letters = re.UNICODE if sys.getfilesystemencoding() == "utf-8" else re.ASCII
-    for number, bus in enumerate([root, *sites]):
+    for number, site in enumerate([(root, Node.phases), *sites]):
+        bus, phases = site
         name = re.sub(r"[^\w.-]+", "_", bus, flags=letters).lstrip(".-")[:25] or "node"
+        name += f"-{phases}" * (sharing[bus] > 1 and phases != "abc")
         while name.casefold() in taken:
             name += f"-{number}"
         taken.add(name.casefold())
-        role: Role = "consumer" if bus not in stored else "prosumer" if bus in loaded else "battery"
-        nodes.append(Node(name, bus, role if number else "substation", loopback_address(number)))
+        role: Role = (
+            "consumer" if site not in stored else "prosumer" if site in loaded else "battery"
+        )
+        role = role if number else "substation"
+        nodes.append(Node(name, bus, role, loopback_address(number), phases=phases))
     return tuple(nodes)
 
 
@@ -154,7 +164,7 @@ def _committee(nodes: Sequence[Node], loaded: set[str]) -> tuple[str, ...] | Non
     """The substation and nodes from all over the list; those that solve no problem come first."""
     if len(nodes) <= LARGE_MARKET:
         return None
-    idle = [node for node in nodes if node.role == "consumer" and node.bus in loaded]
+    idle = [node for node in nodes if node.role == "consumer" and node.id in loaded]
     pool, count = idle if len(idle) >= COMMITTEE else nodes[1:], COMMITTEE - 1
     return nodes[0].id, *(pool[number * len(pool) // count].id for number in range(count))
 
@@ -162,17 +172,23 @@ def _committee(nodes: Sequence[Node], loaded: set[str]) -> tuple[str, ...] | Non
 def _batteries(label: str, storages: Sequence[Storage]) -> dict[str, Asset]:
     batteries: dict[str, Asset] = {}
     for number, storage in enumerate(storages, 1):
-        if not all(1e-3 <= size <= LARGEST for size in (storage.capacity_kwh, storage.power_kw)):
+        sizes = storage.capacity_kwh, storage.charge_kw, storage.discharge_kw
+        if not all(1e-3 <= size <= LARGEST for size in sizes) or storage.least_kwh >= sizes[0]:
             raise InputError(f"{label}: the storage at bus {storage.bus} has an odd size; check it")
+        capacity_kwh, charge_kw, discharge_kw = (round(size, 3) for size in sizes)
+        least, alike = max(round(storage.least_kwh / sizes[0], 3), 0.1), charge_kw == discharge_kw
+        most = 0.9 if least < 0.8 else 1.0
         batteries["battery" if number == 1 else f"battery{number}"] = Battery(
-            capacity_kwh=round(storage.capacity_kwh, 3),
-            power_kw=round(storage.power_kw, 3),
-            soc_min=0.1,
-            soc_max=0.9,
-            soc_start=0.5,
-            soc_end=0.5,
+            capacity_kwh=capacity_kwh,
+            power_kw=charge_kw if alike else None,
+            charge_kw=None if alike else charge_kw,
+            discharge_kw=None if alike else discharge_kw,
+            soc_min=least,
+            soc_max=most,
+            soc_start=round((least + most) / 2, 4),
+            soc_end=round((least + most) / 2, 4),
             # At full power, wear comes to 8 a MWh whatever the size.
-            cost_quadratic_per_mw2h=float(f"{8000 / storage.power_kw:.3g}"),
+            cost_quadratic_per_mw2h=float(f"{8000 / max(sizes[1:]):.3g}"),
         )
     return batteries
 
@@ -180,7 +196,7 @@ def _batteries(label: str, storages: Sequence[Storage]) -> dict[str, Asset]:
 def _series(
     network: ImportedGrid, days: Sequence[Day], injectors: Mapping[str, Sequence[Injector]]
 ) -> dict[str, Floats]:
-    """For each bus, three rows: demand, reactive demand and generation."""
+    """For each node, three rows: demand, reactive demand and generation."""
 
     @cache
     def shape(name: str) -> Floats:
@@ -198,62 +214,6 @@ def _series(
         active, reactive = shape(item.shape), shape(item.reactive_shape or item.shape)
         return [item.demand_kw * active, item.reactive_kvar * reactive, item.generation_kw * active]
 
-    return {bus: np.sum([rows(item) for item in items], axis=0) for bus, items in injectors.items()}
-
-
-def _around_setpoint(grid: Grid, room_pu: float) -> Grid:
-    """The grid with a band that holds the setpoint, with `room_pu` to either side."""
-    low, high, setpoint = grid.voltage_min_pu, grid.voltage_max_pu, grid.substation_voltage_pu
-    if setpoint - room_pu < low:
-        low = math.floor(100 * setpoint - 1) / 100
-    if setpoint + room_pu > high:
-        high = math.ceil(100 * setpoint + 1) / 100
-    return replace(grid, voltage_min_pu=low, voltage_max_pu=high)
-
-
-def _fitted(
-    network: ImportedGrid,
-    market: Market,
-    days: Sequence[Day],
-    series: Mapping[str, Floats],
-    invented: set[str],
-    notes: list[str],
-) -> tuple[Market, dict[str, Profile]]:
-    """Forecasts by bus, and a market that clears with them. Real profiles stay as they are."""
-    stacked = np.array(list(series.values())).reshape(len(series), 3, sum(d.steps for d in days))
-    demand, reactive, generation = market.grid.at_buses(list(series), stacked).swapaxes(0, 1)
-    sigma = synthetic.sigma_kw(demand, generation)
-
-    def fits(size: float, error: float) -> bool:
-        injection = size * (generation - demand)
-        return carries(market.grid, injection, size * reactive, size * error * sigma)
-
-    size = error = 1.0
-    if not fits(size, error):
-        market = replace(market, grid=_around_setpoint(market.grid, 0.005))
-    if network.shapes is None:
-        error = next((part for part in (1.0, 0.5) if fits(1.0, part)), 0.25)
-        sizes = (float(f"{0.95**power:.2g}") for power in range(140 if invented else 46))
-        size = next((part for part in sizes if fits(part, error)), 0.0)
-        if not size:
-            raise InputError(
-                f"{network.label}: the grid carries less than a tenth of its loads within its "
-                f"limits at {market.grid.nominal_kv:g} kV; check the units of its impedances, "
-                "ratings and loads, and for a table of lines --kv"
-            )
-        if size < 1:
-            notes.append(
-                f"At full load the grid breaks a voltage or line limit, so the forecasts are "
-                f"scaled to {100 * size:g} % of that load."
-            )
-    elif not fits(size, error):
-        market = replace(market, value_of_lost_load_per_mwh=_LOST_LOAD_PER_MWH)
-        notes.append(
-            "These profiles reach the grid's limits, so value_of_lost_load_per_mwh is set: where "
-            "batteries cannot keep a limit, it is broken at that price and reported."
-        )
-    forecasts = {}
-    for bus, values in series.items():
-        demand_kw, reactive_kvar, generation_kw = size * values
-        forecasts[bus] = synthetic.forecast(days, demand_kw, reactive_kvar, generation_kw, error)
-    return market, forecasts
+    return {
+        node: np.sum([rows(item) for item in items], axis=0) for node, items in injectors.items()
+    }

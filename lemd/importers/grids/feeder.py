@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from lemd.errors import InputError
 from lemd.formats.text import printable, refuse
 from lemd.importers.grids.network import MAX_BUSES, Branch, ImportedGrid, listing
+from lemd.importers.grids.zero_sequence import zero_sequence_ohms
 from lemd.market.grid import Grid, Line, tree_problems
 
 # EN 50160, for a source that states no band.
@@ -83,12 +84,16 @@ def reduce_network(network: ImportedGrid, root: str | None = None) -> RadialFeed
     kv, level = network.buses[typical].kv, no_load[typical]
     factor = {bus: no_load[bus] / level for bus in tree.buses}
 
-    lines = []
+    lines, zero_ohm = [], zero_sequence_ohms(network, tree, feeding, place, notes)
     for bus, parent in zip(tree.buses[1:], tree.parent[1:], strict=True):
         b = feeding[bus]
-        z_ohm = b.z_ohm * (kv / network.buses[b.to_bus].kv / factor[b.to_bus]) ** 2
-        limit = None if b.limit_kva is None else _tidy(b.limit_kva, 6)
-        lines.append(Line(tree.buses[parent], bus, _tidy(z_ohm.real), _tidy(z_ohm.imag), limit))
+        scale = (kv / network.buses[b.to_bus].kv / factor[b.to_bus]) ** 2
+        limit = None if b.limit_kva is None else _tidy(b.limit_kva * factor[b.to_bus], 6)
+        line = Line(tree.buses[parent], bus, *_parts(scale * b.z_ohm), limit)
+        if bus in zero_ohm:
+            r0_ohm, x0_ohm = _parts(scale * zero_ohm[bus])
+            line = replace(line, r0_ohm=r0_ohm, x0_ohm=x0_ohm)
+        lines.append(line)
     feed_pu = next((pu for bus, pu in network.feeds.items() if place.get(bus) == root), 1.0)
     if len({network.buses[bus].kv for bus in tree.buses}) > 1:
         notes.append(f"Transformers became lines, and all impedances are referred to {kv:g} kV.")
@@ -103,13 +108,17 @@ def reduce_network(network: ImportedGrid, root: str | None = None) -> RadialFeed
             f"A transformer off its nominal ratio sets buses {listing(off)} apart: their true "
             f"voltages differ from lemd's by up to {worst:.1%}. The voltage band allows for that."
         )
-    low, high = _band(network, sites, factor)
+    low, high = _band(network, sites, place, root, factor)
     grid = Grid(root, tuple(lines), kv, low, high, _tidy(feed_pu * level))
     return RadialFeeder(grid, place, factor, tuple(notes))
 
 
 def _tidy(value: float, digits: int = 9) -> float:
     return float(f"{value:.{digits}g}") + 0.0
+
+
+def _parts(z_ohm: complex) -> tuple[float, float]:
+    return _tidy(z_ohm.real), _tidy(z_ohm.imag)
 
 
 def _root(network: ImportedGrid, root: str | None) -> str:
@@ -152,12 +161,7 @@ def _parallel(network: ImportedGrid, bundle: Sequence[Branch]) -> Branch:
     if len(bundle) == 1:
         return first
     ratio = network.buses[first.to_bus].kv / network.buses[first.from_bus].kv
-    aligned = [
-        b
-        if b.from_bus == first.from_bus
-        else replace(b, z_ohm=b.z_ohm * (ratio * b.tap) ** 2, tap=1 / b.tap)
-        for b in bundle
-    ]
+    aligned = [b if b.from_bus == first.from_bus else _reversed(b, ratio) for b in bundle]
     if any(abs(b.tap / first.tap - 1) > 1e-6 for b in aligned):
         raise InputError(
             f"{network.label}: the parallel transformers {first.from_bus}-{first.to_bus} differ in "
@@ -172,19 +176,42 @@ def _parallel(network: ImportedGrid, bundle: Sequence[Branch]) -> Branch:
             "other; check the signs of their reactances"
         )
     limits = [b.limit_kva * abs(admittance / part) for b, part in parts if b.limit_kva is not None]
+    zeros = [b.z0_ohm for b in aligned if b.z0_ohm is not None]
+    zero_admittance = sum(1 / z0_ohm for z0_ohm in zeros) if all(zeros) else 0
+    z0_ohm = 1 / zero_admittance if zero_admittance else 0j
     return replace(
-        first, z_ohm=0j if ideal else 1 / admittance, limit_kva=min(limits, default=None)
+        first,
+        z_ohm=0j if ideal else 1 / admittance,
+        limit_kva=min(limits, default=None),
+        z0_ohm=z0_ohm if len(zeros) == len(aligned) else None,
+    )
+
+
+def _reversed(branch: Branch, ratio: float) -> Branch:
+    """Its numbers as seen from its other end, whose nominal voltage is `ratio` times as high."""
+    scale = (ratio * branch.tap) ** 2
+    return replace(
+        branch,
+        z_ohm=scale * branch.z_ohm,
+        z0_ohm=branch.z0_ohm and scale * branch.z0_ohm,
+        limit_kva=branch.limit_kva and branch.limit_kva / branch.tap,
+        tap=1 / branch.tap,
     )
 
 
 def _band(
-    network: ImportedGrid, sites: Sequence[str], factor: Mapping[str, float]
+    network: ImportedGrid,
+    sites: Sequence[str],
+    place: Mapping[str, str],
+    root: str,
+    factor: Mapping[str, float],
 ) -> tuple[float, float]:
-    """The widest band that keeps every node's bus within its own."""
-    bands = {bus: network.buses[bus].band_pu for bus in sites}
-    # Sources pin the slack bus with an empty band, and write 0 to 2 for no band at all.
-    stated = [b for b in bands.values() if b and 0 < b[0] < b[1] < 2]
-    low = max((band[0] for band in stated), default=DEFAULT_BAND_PU[0])
-    high = min((band[1] for band in stated), default=DEFAULT_BAND_PU[1])
+    """The widest band that keeps every bus on the nodes' voltage levels within its own."""
+    levels, held = {network.buses[bus].kv for bus in sites}, {root} - set(sites)
+    buses = [network.buses[bus] for bus, there in place.items() if there not in held]
+    # Sources pin the slack bus with an empty band, and write 0 or 2 for a side without a limit.
+    bands = [b for bus in buses if bus.kv in levels and (b := bus.band_pu) and b[0] < b[1]]
+    low = max((low for low, _ in bands if low > 0), default=DEFAULT_BAND_PU[0])
+    high = min((high for _, high in bands if 0 < high < 2), default=DEFAULT_BAND_PU[1])
     factors = [factor[bus] for bus in sites]
     return round(low / min(factors), 5), round(high / max(factors), 5)

@@ -12,7 +12,8 @@ from typing import Any
 
 from lemd.errors import InputError
 from lemd.importers.grids.network import ImportedGrid
-from lemd.importers.grids.pandapower_tables import TABLES, index_name, network_of_tables
+from lemd.importers.grids.pandapower_element import index_name
+from lemd.importers.grids.pandapower_tables import TABLES, network_of_tables
 
 MAX_DEPTH = 64
 
@@ -68,6 +69,6 @@ def parse_pandapower(text: str, label: str, name: str) -> ImportedGrid:
     net = _unwrapped(_load(text, label), label)
     if not isinstance(net, dict) or "bus" not in net:
         raise InputError(f"{label}: is JSON, but has no table of buses; {_CURE}")
-    places = {table: f"{label}, table {table}" for table in TABLES if table in net}
+    places = {table: f"{label}, table {table}" for table in TABLES if net.get(table) is not None}
     tables = {table: _rows(_unwrapped(net[table], at), at) for table, at in places.items()}
     return network_of_tables(tables, label, name)

@@ -2,89 +2,59 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from lemd.errors import InputError
-from lemd.formats.text import printable
 from lemd.importers.grids.network import (
+    BETWEEN_PHASES,
     NO_VOLTAGE_CONTROL,
     Branch,
     Bus,
     ImportedGrid,
-    Injector,
     Storage,
+    listing,
+    star_powers,
 )
+from lemd.importers.grids.pandapower_element import Element, index_name
+from lemd.importers.grids.pandapower_transformer import transformer
 
 # By a table's name, its rows by their index, each with its values by column.
 Tables = Mapping[str, Mapping[str, Mapping[str, Any]]]
 
 _UNSUPPORTED = ("trafo3w", "dcline", "xward", "svc", "ssc", "tcsc", "vsc")
+_SHUNT_STEPS = "shunt_characteristic_table"
 TABLES = (
     *("bus", "line", "trafo", "impedance", "switch", "ext_grid", "gen", "sgen", "load", "storage"),
-    *("asymmetric_load", "asymmetric_sgen", "motor", "ward", "shunt", *_UNSUPPORTED),
+    *("asymmetric_load", "asymmetric_sgen", "motor", "ward", "shunt", _SHUNT_STEPS, *_UNSUPPORTED),
 )
 # pandapower's r/x for a bus-bus switch that has an impedance.
 _SWITCH_DIRECTION = (2 + 1j) / abs(2 + 1j)
-
-
-def index_name(value: Any) -> str:
-    """An index as text. Tables with a gap hold their integers as floats."""
-    whole = isinstance(value, float) and value.is_integer()
-    return printable(str(int(value) if whole else value))
-
-
-@dataclass(frozen=True)
-class _Row:
-    place: str
-    index: str
-    values: Mapping[str, Any]
-
-    def error(self, problem: str) -> InputError:
-        return InputError(f"{self.place} {self.index}: {problem}")
-
-    def number(self, column: str, default: float | None = None) -> float:
-        value = self.values.get(column)
-        if value is None or value != value or value in (math.inf, -math.inf):
-            if default is None:
-                raise self.error(
-                    f"{column} is missing; set it, and save with pandapower 2 or later"
-                )
-            return default
-        if not isinstance(value, int | float) or abs(value) > 1e30:
-            raise self.error(f"{column} is no usable number; correct it")
-        return float(value)
-
-    def positive(self, column: str, default: float | None = None) -> float:
-        if (value := self.number(column, default)) < 1e-9:
-            raise self.error(f"{column} is {value:g}; give a value above zero")
-        return value
-
-    def flag(self, column: str, default: bool) -> bool:
-        return bool(self.number(column, default))
-
-    def text(self, column: str) -> str:
-        value = self.values.get(column)
-        return value if isinstance(value, str) else ""
-
-    def bus(self, column: str = "bus") -> str:
-        return index_name(self.values.get(column))
+_PLANT_WORDS = {
+    "solar": "pv|solar|photovoltai[ck]s?",
+    "wind": "wind|wp|wt|wea|wka",
+    "flat": "chp|bhkw|kwk|bio|biogas|biomasse?|hydro|wasserkraft|diesel|fuel|fuelcell|gas",
+}
+_PLANT_ENDINGS = "(?:park|farm|turbine|mill|rad|power|plant|gen|kraft|energie|anlage|werk){0,2}"
 
 
 class _Reader:
     def __init__(self, tables: Tables, network: ImportedGrid, profiles: bool) -> None:
         self.tables, self.network, self.profiles = tables, network, profiles
         self.opened: dict[str, set[str]] = defaultdict(set)
+        self.by_name: list[str] = []
+        self.shunt_steps = {
+            (row.number("id_characteristic", -1), row.number("step", -1)): row
+            for row in self.rows(_SHUNT_STEPS)
+        }
 
-    def rows(self, table: str, *bus_columns: str) -> Iterator[_Row]:
+    def rows(self, table: str, *bus_columns: str) -> Iterator[Element]:
         """The table's elements that are in service, on buses that are."""
         for index, values in self.tables.get(table, {}).items():
-            row = _Row(f"{self.network.label}, {table}", index, values)
+            row = Element(f"{self.network.label}, {table}", index, values)
             if not row.flag("in_service", True) or index in self.opened[table]:
                 continue
             for column in bus_columns:
@@ -93,7 +63,7 @@ class _Reader:
             if all(row.bus(column) in self.network.buses for column in bus_columns):
                 yield row
 
-    def kv(self, row: _Row, column: str = "bus") -> float:
+    def kv(self, row: Element, column: str = "bus") -> float:
         return self.network.buses[row.bus(column)].kv
 
     def read_buses(self) -> None:
@@ -109,73 +79,47 @@ class _Reader:
                 if not all(bus in self.network.buses for bus in ends):
                     continue
                 if (z_ohm := row.number("z_ohm", 0)) > 0:
-                    self.network.branches.append(Branch(*ends, z_ohm * _SWITCH_DIRECTION))
+                    z = z_ohm * _SWITCH_DIRECTION
+                    self.network.branches.append(Branch(*ends, z, z0_ohm=z))
                 else:
                     self.network.joins.append(ends)
 
     def read_branches(self) -> None:
         add = self.network.branches.append
         for row in self.rows("line", "from_bus", "to_bus"):
-            kv, count = self.kv(row, "from_bus"), row.positive("parallel", 1)
-            z_ohm = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
-            z_ohm *= row.number("length_km") / count * (self.kv(row, "to_bus") / kv) ** 2
+            kv, to_kv = self.kv(row, "from_bus"), self.kv(row, "to_bus")
+            km = row.number("length_km") / row.positive("parallel", 1) * (to_kv / kv) ** 2
+            z_ohm = km * complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
+            z0_ohm = km * complex(row.number("r0_ohm_per_km", 0), row.number("x0_ohm_per_km", 0))
             # Converters write 99999 kA for a line without a rating.
             ka = row.number("max_i_ka", 0)
-            limit = _rating(row, 1000 * math.sqrt(3) * kv * ka * (ka < 1000))
-            add(Branch(row.bus("from_bus"), row.bus("to_bus"), z_ohm, limit))
+            limit = row.rating_kva(1000 * math.sqrt(3) * min(kv, to_kv) * ka * (ka < 1000))
+            add(Branch(row.bus("from_bus"), row.bus("to_bus"), z_ohm, limit, z0_ohm=z0_ohm or None))
         for row in self.rows("impedance", "from_bus", "to_bus"):
             z_pu = complex(row.number("rft_pu"), row.number("xft_pu"))
             if z_pu != complex(row.number("rtf_pu", z_pu.real), row.number("xtf_pu", z_pu.imag)):
                 raise row.error("differs by direction, which lemd cannot model; make both alike")
-            z_ohm = z_pu * self.kv(row, "to_bus") ** 2 / row.positive("sn_mva")
-            add(Branch(row.bus("from_bus"), row.bus("to_bus"), z_ohm))
+            base_ohm = self.kv(row, "to_bus") ** 2 / row.positive("sn_mva")
+            z0_ohm = base_ohm * complex(row.number("rft0_pu", 0), row.number("xft0_pu", 0))
+            ends = row.bus("from_bus"), row.bus("to_bus")
+            add(Branch(*ends, base_ohm * z_pu, z0_ohm=z0_ohm or None))
+            for bus, end in zip(ends, "ft", strict=True):
+                if shunt := complex(row.number(f"g{end}_pu", 0), -row.number(f"b{end}_pu", 0)):
+                    kva = 1000 * row.positive("sn_mva") * shunt
+                    self.network.add_power(bus, [kva / 3] * 3, "flat")
         for row in self.rows("trafo", "hv_bus", "lv_bus"):
-            rated, mva = self.windings_kv(row), row.positive("sn_mva")
-            z, r = row.positive("vk_percent") / 100, row.number("vkr_percent") / 100
-            if abs(r) > z:
-                raise row.error("vkr_percent is above vk_percent; correct one of them")
-            z_ohm = complex(r, math.sqrt(z * z - r * r)) * rated["lv"] ** 2 / mva
-            z_ohm /= row.positive("parallel", 1)
-            tap = (rated["hv"] / self.kv(row, "hv_bus")) / (rated["lv"] / self.kv(row, "lv_bus"))
-            add(Branch(row.bus("hv_bus"), row.bus("lv_bus"), z_ohm, _rating(row, 1000 * mva), tap))
+            add(
+                transformer(row, self.kv(row, "hv_bus"), self.kv(row, "lv_bus"), self.network.notes)
+            )
 
-    def windings_kv(self, row: _Row) -> dict[str, float]:
-        """Both sides' rated voltages at the present tap positions."""
-        if row.flag("tap_dependency_table", False):
-            raise row.error("its tap follows a table, which lemd does not read; use fixed steps")
-        kv = {"hv": row.positive("vn_hv_kv"), "lv": row.positive("vn_lv_kv")}
-        for tap in ("tap", "tap2"):
-            neutral = row.number(f"{tap}_neutral", 0)
-            steps = row.number(f"{tap}_pos", neutral) - neutral
-            change = steps * row.number(f"{tap}_step_percent", 0) / 100
-            side, kind = row.text(f"{tap}_side"), row.text(f"{tap}_changer_type")
-            if not change or side not in kv:
-                continue
-            if abs(change) > 0.5:
-                raise row.error(f"{tap}_pos changes the ratio by {change:.0%}; correct it")
-            if f"{tap}_changer_type" not in row.values:
-                kind = "Ideal" if row.flag(f"{tap}_phase_shifter", False) else "Ratio"
-            if kind in ("Ratio", "Symmetrical"):
-                angle = math.radians(row.number(f"{tap}_step_degree", 0))
-                kv[side] *= abs(1 + cmath.rect(change, angle))
-            elif kind != "Ideal":
-                factor = 1 / (1 + change) if side == "hv" else 1 + change
-                self.network.notes.append(
-                    f"Transformer {row.index} is {steps:+g} steps off neutral but has no "
-                    f"{tap}_changer_type, so its tap is ignored, as in pandapower's power flow. "
-                    f"To apply it, multiply substation_voltage_pu by {factor:.4f}."
-                )
-        return kv
-
-    def inject(self, row: _Row, sign: int, mw: float, mvar: float, shape: str) -> None:
-        """Add a load (`sign` 1) or a generator (-1)."""
-        kw, kvar = (1000 * sign * row.number("scaling", 1) * value for value in (mw, mvar))
+    def inject(self, row: Element, sign: int, mva: complex | Sequence[complex], shape: str) -> None:
+        """Add a load (`sign` 1) or a generator (-1), with its whole power or each phase's."""
+        by_phase = mva if isinstance(mva, Sequence) else [mva / 3] * 3
         reactive = None
         if self.profiles and (shape := row.text("profile") or "flat") != "flat" and sign > 0:
             shape, reactive = f"{shape}_pload", f"{shape}_qload"
-        self.network.injectors.append(
-            Injector(row.bus(), max(kw, 0), max(-kw, 0), kvar, shape, reactive)
-        )
+        drawn_kva = [1000 * sign * row.number("scaling", 1) * part for part in by_phase]
+        self.network.add_power(row.bus(), drawn_kva, shape, reactive)
 
     def read_injectors(self) -> None:
         for row in self.rows("ext_grid", "bus"):
@@ -184,46 +128,84 @@ class _Reader:
             if row.flag("slack", False):
                 self.network.feeds[row.bus()] = row.positive("vm_pu", 1)
             else:
-                self.inject(row, -1, row.number("p_mw"), 0, "flat")
+                self.inject(row, -1, row.number("p_mw"), self.plant_shape(row, "flat"))
                 self.network.notes.append(NO_VOLTAGE_CONTROL)
         for kind, sign in (("load", 1), ("sgen", -1)):
             for row in self.rows(kind, "bus"):
-                shape = "load" if sign > 0 else _generator_shape(row)
-                self.inject(row, sign, row.number("p_mw"), row.number("q_mvar", 0), shape)
+                shape = "load" if sign > 0 else self.plant_shape(row, "solar")
+                self.inject(row, sign, complex(row.number("p_mw"), row.number("q_mvar", 0)), shape)
             for row in self.rows(f"asymmetric_{kind}", "bus"):
-                mw = sum(row.number(f"p_{phase}_mw", 0) for phase in "abc")
-                mvar = sum(row.number(f"q_{phase}_mvar", 0) for phase in "abc")
-                self.inject(row, sign, mw, mvar, "load" if sign > 0 else _generator_shape(row))
+                mva = [
+                    complex(row.number(f"p_{k}_mw", 0), row.number(f"q_{k}_mvar", 0)) for k in "abc"
+                ]
+                if row.text("type") == "delta" and len(set(mva)) > 1:
+                    mva = star_powers(mva)
+                    self.network.notes.append(BETWEEN_PHASES)
+                self.inject(row, sign, mva, "load" if sign > 0 else self.plant_shape(row, "solar"))
         for row in self.rows("motor", "bus"):
             mw = row.number("pn_mech_mw") * row.number("loading_percent", 100)
             mw /= row.positive("efficiency_percent", 100)
             mvar = mw * math.tan(math.acos(min(row.positive("cos_phi"), 1)))
-            self.inject(row, 1, mw, mvar, "load")
+            self.inject(row, 1, complex(mw, mvar), "load")
         for row in self.rows("ward", "bus"):
             mw = row.number("ps_mw", 0) + row.number("pz_mw", 0)
-            self.inject(row, 1, mw, row.number("qs_mvar", 0) + row.number("qz_mvar", 0), "flat")
+            mvar = row.number("qs_mvar", 0) + row.number("qz_mvar", 0)
+            self.inject(row, 1, complex(mw, mvar), "flat")
         for row in self.rows("shunt", "bus"):
-            size = row.number("step", 1) * (self.kv(row) / row.positive("vn_kv", self.kv(row))) ** 2
-            self.inject(row, 1, size * row.number("p_mw", 0), size * row.number("q_mvar"), "flat")
+            size = (self.kv(row) / row.positive("vn_kv", self.kv(row))) ** 2
+            self.inject(row, 1, size * self.shunt_mva(row), "flat")
+        if self.by_name and not self.profiles:
+            self.network.notes.append(
+                f"Their names, for want of a type, tell the kind of {listing(self.by_name)}."
+            )
+
+    def plant_shape(self, row: Element, default: str) -> str:
+        """A generator's type tells what drives it. Its name counts only where the type does not."""
+        if typed := _plant_kind(row.text("type")):
+            return typed
+        if (named := _plant_kind(row.text("name")) or default) != default:
+            self.by_name.append(f"generator {row.index} ({named})")
+        return named
+
+    def shunt_mva(self, row: Element) -> complex:
+        """At its rated voltage and its present step."""
+        step = row.number("step", 1)
+        if not row.flag("step_dependency_table", False):
+            return step * complex(row.number("p_mw", 0), row.number("q_mvar"))
+        if (entry := self.shunt_steps.get((row.number("id_characteristic_table"), step))) is None:
+            raise row.error(f"{_SHUNT_STEPS} has no row for its step {step:g}; add that row")
+        return complex(entry.number("p_mw", 0), entry.number("q_mvar", 0))
+
+    def read_storages(self) -> None:
+        """pandapower counts charging as positive."""
+        one_way = []
         for row in self.rows("storage", "bus"):
-            bound = max(abs(row.number("max_p_mw", 0)), abs(row.number("min_p_mw", 0)))
-            mw = bound or abs(row.number("sn_mva", 0)) or abs(row.number("p_mw", 0))
-            if mw and (mwh := row.number("max_e_mwh", 0)) > 0:
-                self.network.storages.append(Storage(row.bus(), 1000 * mwh, 1000 * mw))
-            else:
+            stated = max(row.number("max_p_mw", 0), 0), max(-row.number("min_p_mw", 0), 0)
+            rated = abs(row.number("sn_mva", 0))
+            usual = min(max(stated), rated) or max(stated) or rated or abs(row.number("p_mw", 0))
+            if not usual or (kwh := 1000 * row.number("max_e_mwh", 0)) <= 0:
                 self.network.notes.append(f"Left out: storage {row.index}, which has no size.")
+                continue
+            one_way += [row.index] * (any(stated) and not all(stated))
+            charge_kw, discharge_kw = (1000 * (mw or usual) for mw in stated)
+            least_kwh = 1000 * row.number("min_e_mwh", 0)
+            self.network.storages.append(
+                Storage(row.bus(), kwh, charge_kw, discharge_kw, least_kwh)
+            )
+        if one_way:
+            self.network.notes.append(
+                f"Storages {listing(one_way)} state a power for one direction only, and get it, "
+                "up to their sn_mva, for the other too."
+            )
 
 
-def _rating(row: _Row, kva: float) -> float | None:
-    kva *= row.number("parallel", 1) * row.number("df", 1)
-    return kva * (row.number("max_loading_percent", 0) or 100) / 100 if kva > 0 else None
-
-
-def _generator_shape(row: _Row) -> str:
-    words = f"{row.text('type')} {row.text('name')}".lower()
-    if re.search(r"wind|\bw[pt]", words):
-        return "wind"
-    return "flat" if re.search("chp|bio|hydro|diesel|fuel|gas", words) else "solar"
+def _plant_kind(text: str) -> str | None:
+    """By whole words, so that neither Gasthof nor Windeck counts."""
+    words = re.findall(r"[^\W\d_]+", text[:200].lower())
+    for kind, pattern in _PLANT_WORDS.items():
+        if any(re.fullmatch(f"(?:{pattern}){_PLANT_ENDINGS}", word) for word in words):
+            return kind
+    return None
 
 
 def network_of_tables(
@@ -239,12 +221,13 @@ def network_of_tables(
     reader.read_buses()
     reader.read_branches()
     reader.read_injectors()
+    reader.read_storages()
     return reader.network
 
 
 def tables_of_net(net: Any) -> Tables:
     """The tables of a pandapowerNet in memory, with None for every missing value."""
-    frames = {name: net[name] for name in TABLES if name in net}
+    frames = {name: net[name] for name in TABLES if net.get(name) is not None}
     plain = {name: f.astype(object).where(f.notna(), None) for name, f in frames.items()}
     return {
         name: {index_name(index): row for index, row in frame.to_dict("index").items()}
