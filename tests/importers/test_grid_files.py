@@ -22,6 +22,8 @@ from lemd.market.grid import Line
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 
 LINES = "from,to,r_ohm,x_ohm,limit_kva\nA,B,0.02,0.01,100\nB,C,0.03,0.015,\nB,D,0.04,0.02,50\n"
+PHASED = "from,to,r_ohm,x_ohm,r0_ohm,x0_ohm,p_kw,phase\nA,B,0.02,0.01,0.08,0.03,3,abc\n"
+PHASED += "B,C,0.03,0.015,0.09,0.06,4,L2\nB,D,0.04,0.02,,,5,c\n"
 CASE = """function mpc = small
 mpc.version = '2';
 mpc.baseMVA = 10;
@@ -83,6 +85,37 @@ def test_a_table_is_read_in_any_usual_layout(text):
     )
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        PHASED,
+        "von;nach;R1 [Ω/km];X1 [Ω/km];R0 [Ω/km];X0 [Ω/km];Länge [m];P (kW);Phasen\n"
+        "A;B;0,2;0,1;0,8;0,3;100;3;L1+L2+L3+N\nB;C;0,2;0,1;0,6;0,4;150;4;B-N\n"
+        "B;D;0,2;0,1;-;-;200;5;l3\n",
+        "from,to,r_mohm,x_mohm,r0_mohm,x0_mohm,p_a_kw,p_b_kw,P L3 (kW),p_kw\n"
+        "A,B,20,10,80,30,1,1,1,3\nB,C,30,15,90,60,0,4,0,4\nB,D,40,20,,,,,5,5\n",
+    ],
+)
+def test_a_table_gives_phases_and_zero_sequence_impedances(text):
+    network = table(text)
+    draft = draft_market(network, Choices(days=1))
+    assert draft.case.market.grid.lines == (
+        Line("A", "B", 0.02, 0.01, None, 0.08, 0.03),
+        Line("B", "C", 0.03, 0.015, None, 0.09, 0.06),
+        Line("B", "D", 0.04, 0.02),
+    )
+    assert [node.phases for node in draft.case.market.nodes] == ["abc", "abc", "b", "c"]
+    assert [item.demand_kw for item in network.injectors] == [3, 4, 5]
+    assert any("Lines B-D state no zero-sequence" in note for note in draft.notes)
+
+
+@pytest.mark.parametrize(("cells", "phases"), [(("a", "C"), ["a", "c"]), ("33", ["abc"] * 2)])
+def test_made_up_homes_take_the_tables_phases(cells, phases):
+    network = table("from,to,r,x,phases\nA,B,0.1,0.1,{}\nB,C,0.1,0.1,{}".format(*cells))
+    nodes = draft_market(network, Choices(days=1)).case.market.nodes
+    assert [node.phases for node in nodes[1:]] == phases
+
+
 def test_unequal_parallel_lines_are_full_when_the_first_is():
     # Three quarters of the current take the first line, which is full at 60 / 0.75.
     (line,) = lines_of(table("from,to,r,x,limit_kva\n1,2,0.1,0.2,60\n1,2,0.3,0.6,60"))
@@ -107,6 +140,9 @@ def test_amperes_become_kva_at_the_given_voltage():
         (LINES.replace("_ohm", "_ohm_per_km"), "needs a column length_km"),
         ("from,to,r,x,length_km\n1,2,1,1,3", "may be ohms or ohms a km"),
         ("from,to,r,x,p_kw\n1,2,1,1,300\n2,3,1,1,300", "--kv"),
+        (PHASED.replace(",L2", ",2"), 'line 3: phase is "2"; name the phases'),
+        (PHASED.replace("0.06,", ","), "line 3: give both r0 and x0"),
+        (PHASED.replace("x0_ohm", "kind"), "only one of r0_ohm and x0_ohm"),
         ("from,to,r,x,status\n1,2,1,1,0", "no line in service"),
     ],
 )
@@ -243,7 +279,7 @@ def test_any_tree_comes_back_from_both_formats(tree, dialect, base_mva):
 
 
 @settings(seeded, max_examples=200)
-@given(st.data(), st.sampled_from([(table, LINES), (matpower, CASE + FOOT)]))
+@given(st.data(), st.sampled_from([(table, LINES), (table, PHASED), (matpower, CASE + FOOT)]))
 def test_a_damaged_file_gives_a_sound_market_or_a_clear_error(data, sample):
     read, text = sample
     pieces = st.sampled_from([*"[](),;:'\"\n\t =-*/^%.0A", "1e99", "NaN", "end", "", "..."])

@@ -44,6 +44,8 @@ def add_transformer(net, random, hv, lv, **more):
     pp.create_transformer_from_parameters(
         net, hv, lv, *rated, parallel=pick(1, 2), df=pick(1, 0.9), **taps, **more
     )
+    # pandapower makes no column for a missing value, and its power flow fails without this one.
+    net.trafo["tap2_neutral"] = taps.get("tap2_neutral", np.nan)
 
 
 def random_net(empty_net, seed):

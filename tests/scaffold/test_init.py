@@ -103,6 +103,11 @@ def test_an_added_node_changes_one_line_of_the_market_file(market, role):
     assert (market / "nodes/new one.toml").stat().st_mode & 0o777 == 0o600
 
 
+def test_an_added_node_can_be_on_one_phase(market):
+    init(market, "--add-node", "shed", "--bus", "A_B", "--phases", "B")
+    assert read_case(market).market.by_id["shed"].phases == "b"
+
+
 def test_a_node_is_added_to_a_list_of_tables_too(tmp_path):
     (tmp_path / "market.toml").write_text(TABLES)
     init(tmp_path, "--add-node", "c", "--bus", "0", "--address", "c.example:17400")
@@ -122,6 +127,7 @@ def test_a_node_is_added_to_a_list_of_tables_too(tmp_path):
         ("--add-node x --bus A_B --role substation", "--role"),
         ("--add-node x --bus A_B --address 127.0.0.1:17401", "have the address"),
         ("--add-node old --bus A_B", "old.csv: exists"),
+        ("--add-node x --bus A_B --phases ab", "phases"),
         ("--add-node x", "--bus"),
         ("--days 2", "goes with --grid"),
     ],

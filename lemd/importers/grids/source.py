@@ -13,6 +13,8 @@ from lemd.importers.grids import libraries
 from lemd.importers.grids.line_table import parse_lines
 from lemd.importers.grids.matpower import parse_matpower
 from lemd.importers.grids.network import ImportedGrid
+from lemd.importers.grids.opendss.circuit import network_of_circuit
+from lemd.importers.grids.opendss.engine import load_circuit
 from lemd.importers.grids.pandapower_file import parse_pandapower
 
 
@@ -49,6 +51,8 @@ def read_network(source: str, kv: float | None = None, root: str | None = None) 
     text = decode(data, source)
     if suffix == ".json" or text.lstrip().startswith("{"):
         return parse_pandapower(text, source, name)
+    if suffix == ".dss" or re.search(r"(?im)^[ \t]*new +(object *= *)?\W?circuit\.", text):
+        return network_of_circuit(load_circuit(path, source), source, name, root)
     if suffix == ".m" or re.search(r"(?m)^[ \t]*mpc\.bus *=", text):
         return parse_matpower(text, source, name, kv)
     return parse_lines(parse_csv(text, source), name, kv, root)
