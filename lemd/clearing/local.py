@@ -1,8 +1,8 @@
 """A node's local step (5a): its own costs plus a quadratic pull toward a target.
 
 CVXPY compiles the node's model once. After that only the linear term changes, so the solver's
-data is updated in place: OSQP for a QP and Clarabel for cones. ECOS goes through CVXPY, when it
-is chosen and when the others fail.
+data is updated in place: OSQP for a QP and Clarabel for cones. ECOS, if it is installed, goes
+through CVXPY, when it is chosen and when the others fail.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
+from lemd.clearing.solvers import check_local_solver, has_ecos
 from lemd.market.assets.base import Expression
 from lemd.market.public import LocalSolver
 from lemd.market.timeline import Floats
@@ -30,6 +31,26 @@ def _narrow(matrix: Any) -> Any:
     found = sparse.csc_matrix(matrix)
     found.indices, found.indptr = found.indices.astype(np.int32), found.indptr.astype(np.int32)
     return found
+
+
+def _accepted(found: Any) -> Floats | None:
+    # On degenerate cones a right answer often comes with a poor status; residuals decide.
+    gap = abs(found.obj_val - found.obj_val_dual) / max(1, abs(found.obj_val))
+    return np.array(found.x) if max(found.r_prim, found.r_dual, gap) < 1e-6 else None
+
+
+def _root(quadratic: Any) -> Any:
+    """A sparse F with FᵀF = `quadratic`. Only variables that it couples need a dense block."""
+    diagonal = quadratic.diagonal()
+    coupled = np.asarray(abs(quadratic - sparse.diags(diagonal)).sum(axis=1)).ravel() > 0
+    pick = sparse.eye(len(diagonal), format="csr")
+    alone = (diagonal > 0) & ~coupled
+    rows = [sparse.diags(np.sqrt(diagonal * alone), format="csr")[alone]]
+    if coupled.any():
+        values, vectors = np.linalg.eigh((pick[coupled] @ quadratic @ pick[coupled].T).toarray())
+        kept = values > 1e-12 * values.max()
+        rows.append(sparse.csr_matrix((vectors[:, kept] * np.sqrt(values[kept])).T) @ pick[coupled])
+    return sparse.vstack(rows, format="csr")
 
 
 class LocalProblem:
@@ -49,6 +70,7 @@ class LocalProblem:
         price: float,
         solver: LocalSolver,
     ) -> None:
+        check_local_solver(solver)
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
         self._penalty, self._power_kw = penalty, power_kw
         data, _, _ = self._problem.get_problem_data(cp.CLARABEL, solver_opts={})
@@ -61,7 +83,9 @@ class LocalProblem:
         self._linear, self._matrix = data["c"] / price, _narrow(data["A"])
         self._bound, self._cones = data["b"] / power_kw, data["dims"]
         self._found = np.zeros(size)
-        self._attempts = [self._by_clarabel, self._by_ecos]
+        self._attempts = [self._by_clarabel, self._by_refined_clarabel]
+        if has_ecos():
+            self._attempts.append(self._by_ecos)
         if not self._cones.soc:
             self._attempts.insert(0, self._by_osqp)
         elif solver == "ecos":
@@ -104,8 +128,7 @@ class LocalProblem:
         self._attempts = [attempt for attempt in self._attempts if attempt != self._by_osqp]
         return None
 
-    @cached_property
-    def _clarabel(self) -> Any:
+    def _new_clarabel(self, linear: Floats, *, refined: bool) -> Any:
         cones = [
             clarabel.ZeroConeT(self._cones.zero),
             clarabel.NonnegativeConeT(self._cones.nonneg),
@@ -115,16 +138,21 @@ class LocalProblem:
         settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
         settings.max_threads, settings.direct_solve_method = 1, "qdldl"
         settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
-        settings.iterative_refinement_enable = False
-        problem = (self._quadratic, self._linear, self._matrix, self._bound)
+        settings.iterative_refinement_enable = refined
+        problem = (self._quadratic, linear, self._matrix, self._bound)
         return clarabel.DefaultSolver(*problem, cones, settings)
+
+    @cached_property
+    def _clarabel(self) -> Any:
+        return self._new_clarabel(self._linear, refined=False)
 
     def _by_clarabel(self, linear: Floats, target: Floats) -> Floats | None:
         self._clarabel.update(q=linear)
-        found = self._clarabel.solve()
-        # On degenerate cones a right answer often comes with a poor status; residuals decide.
-        gap = abs(found.obj_val - found.obj_val_dual) / max(1, abs(found.obj_val))
-        return np.array(found.x) if max(found.r_prim, found.r_dual, gap) < 1e-6 else None
+        return _accepted(self._clarabel.solve())
+
+    def _by_refined_clarabel(self, linear: Floats, target: Floats) -> Floats | None:
+        """Slower, as it scales the problem anew and refines each Newton step."""
+        return _accepted(self._new_clarabel(linear, refined=True).solve())
 
     @cached_property
     def _ecos(self) -> tuple[cp.Problem, cp.Variable, cp.Parameter]:
@@ -141,9 +169,9 @@ class LocalProblem:
             constraints.append(cp.SOC(slack[tops], sides, axis=0))
         # Each square gets a small cone of its own, which ECOS solves far closer than one large.
         squares = [cp.multiply(np.sqrt(self._penalty), x[self._columns] - target)]
-        own = self._own.diagonal()
-        if own.any():
-            squares.append(cp.multiply(np.sqrt(own[own > 0]), x[own > 0]))
+        root = _root(self._own)
+        if root.shape[0]:
+            squares.append(root @ x)
         cost = self._linear @ x + cp.sum(cp.square(cp.hstack(squares))) / 2
         return cp.Problem(cp.Minimize(cost), constraints), x, target
 

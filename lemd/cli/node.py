@@ -51,12 +51,14 @@ def node(
     # Until the event loop takes the signal over there is nothing to finish.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1 if day else 0))
     from lemd.adapters.service import Settings, run_node
+    from lemd.clearing.solvers import check_local_solver
     from lemd.market.public import Method
     from lemd.node.logs import configure_logging
     from lemd.report.statement import statement_page
 
     if until and not day:
         raise InputError(f"--until {until}: needs the day to run; add --day YYYY-MM-DD")
+    check_local_solver(local_solver)
     configure_logging(log_format, log_level)
     method = Method(chance=chance, payoffs=payoffs, local_solver=local_solver)
     first = options.parse_day(day) if day else None

@@ -9,6 +9,7 @@ from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
+from lemd.clearing.solvers import check_local_solver
 from lemd.errors import InputError
 from lemd.formats.schema import suggestion
 from lemd.market.case import Case
@@ -67,6 +68,7 @@ def simulate(
     does work that is given to `prepare`, which gets each day's inputs before it clears.
     """
     began, method = time.perf_counter(), method or Method()
+    check_local_solver(method.local_solver)
     check_silent(case.market, silent)
     if seed is not None and seed < 0:
         raise InputError(f"--seed {seed}: give zero or more")
