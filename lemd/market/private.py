@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lemd.market.assets.base import Asset, AssetDay
+from lemd.market.assets.room import spare_kw
 from lemd.market.public import MarketDay, Node
 from lemd.market.timeline import Floats, Profile
 
@@ -63,5 +64,10 @@ class NodeDay:
 
     def asset_day(self, name: str, public: MarketDay) -> AssetDay:
         return AssetDay(
-            public.day, public.prices, public.margins, self.series, self.levels.get(name)
+            public.day,
+            public.prices,
+            public.margins,
+            self.series,
+            self.levels.get(name),
+            spare_kw(public.market, self.node.id),
         )

@@ -36,7 +36,7 @@ def test_every_fault_is_listed_at_once(folder):
     edit(folder / "market.toml", "voltage = ", "voltge = ")
     edit(folder / "prices.csv", r"2024-06-03T05.*\n", "")
     edit(folder / "nodes/1.toml", "power_kw", "powr_kw")
-    edit(folder / "nodes/4.toml", "soc_max = 0.9", "soc_max = 0.8\nsoc_start = 0.9")
+    edit(folder / "nodes/4.toml", "soc_max = 0.9", "soc_max = 0.8\nsoc_end = 0.9")
     edit(folder / "nodes/2.csv", r"(T03:00:00\+02:00),[\d.]+", r"\1,NaN")
     edit(folder / "nodes/3.csv", r"(T04:00:00\+02:00),[\d.]+", r"\1,1e30")
     edit(folder / "nodes/5.csv", r"2024-06-03T07.*\n", "")
@@ -48,7 +48,7 @@ def test_every_fault_is_listed_at_once(folder):
         r"market.toml: risk.voltge is not a known key; did you mean voltage\?",
         r"prices.csv: no price for 2024-06-03 05:00-06:00",
         r"nodes/1.toml: battery.powr_kw is not a known key; did you mean power_kw\?",
-        r"nodes/4.toml: battery.soc_start \(0.9\) is above soc_max \(0.8\)",
+        r"nodes/4.toml: battery.soc_end \(0.9\) is above soc_max \(0.8\)",
         r"nodes/2.csv, line 5, column demand_kw",
         r"nodes/3.csv, line 6, .* too large to share",
         r"nodes/5.csv: no forecast for 2024-06-03 07:00-08:00",

@@ -110,7 +110,17 @@ def test_the_market_keeps_the_street_within_its_transformer(street):
     for day in street.days[4:6]:
         public, nodes = street.public(day), street.private(day, levels)
         assert public.prices.spot.min() < 0
-        assert sum(idle_schedule(public, own).injection_kw for own in nodes.values()).min() < -75
+        idle = [idle_schedule(public, own) for own in nodes.values()]
+        safe_kw = sum(plan.injection_kw for plan in idle)
+        assert safe_kw.min() > -50
+        eager_kw = safe_kw.copy()
+        for own, plan in zip(nodes.values(), idle, strict=True):
+            for name, car in own.assets.items():
+                if car.kind == "ev":
+                    eager = car.model_copy(update={"capacity_kwh": car.departure_kwh})
+                    track = eager.simulate(own.asset_day(name, public), np.full(96, -car.charge_kw))
+                    eager_kw += track.power_kw - plan.assets[name].power_kw
+        assert eager_kw.min() < -75
         found = clear_central(public, nodes)
         assert abs(found.awards["substation"].schedule.injection_kw).max() < 50
         assert not found.summary.relaxed

@@ -202,11 +202,20 @@ def test_car_is_carried_over_midnight_and_the_weekend():
     assert np.array(bought) == near(np.array([[10, 10], [10, 0], [10, 0], [10, 10], [10, 10]]))
 
 
-def test_car_without_a_market_charges_as_it_arrives():
+def test_car_without_a_market_spreads_its_charging_over_its_stay():
     public, nodes = home_day({"it": car()}, 100, levels={"it": 35.5})
-    assert idle_schedule(public, nodes["home"]).injection_kw == near(
-        hourly(0, h0=-5, h18=-10, h19=-10)
-    )
+    found = idle_schedule(public, nodes["home"])
+    assert found.injection_kw == near([-5 / 7] * 7 + [0] * 11 + [-20 / 13] * 6)
+    assert found.assets["it"].level[6] == near(40)
+
+
+@pytest.mark.parametrize(("soc_start", "step", "level"), [(0.0, 1, 2), (1.0, 0, 9)])
+def test_battery_may_start_outside_its_band(clear, soc_start, step, level):
+    asset = Battery(capacity_kwh=10, power_kw=4, soc_min=0.2, soc_max=0.8, soc_start=soc_start)
+    # The prices would keep it outside, so it returns at the least rate: 1 kW.
+    _, plan = schedule(clear, asset, RISING if soc_start else RISING[::-1])
+    assert plan.level[step] == near(level)
+    assert 2 - 1e-3 <= plan.level[1:].min() <= plan.level[1:].max() <= 8 + 1e-3
 
 
 def heat_pump(**keys):

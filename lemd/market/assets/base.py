@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,7 +11,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from lemd.market.public import Margins, Prices
 from lemd.market.timeline import Day, Floats
@@ -34,6 +36,8 @@ Efficiency = Annotated[float, Field(ge=0.01, le=1, strict=True), UNQUOTED]
 
 # What an unserved MWh costs, in typical prices of the day, where its owner has not said.
 SHORTFALL_PRICES = 100
+# What a delayed MWh costs beyond the day's highest price, in the same unit.
+DELAY_PRICES = 0.25
 
 # A CVXPY expression. CVXPY is imported only where a model is built, as a consumer needs none.
 Expression = Any
@@ -44,7 +48,8 @@ class AssetDay:
     """All that an asset may depend on in one day.
 
     `series` holds the node's forecast columns. `level` is what the asset starts with, or None
-    where no earlier day is known and its file decides.
+    where no earlier day is known and its file decides. `spare_kw` is what its node could draw
+    if all nodes on the feeder drew alike.
     """
 
     day: Day
@@ -52,6 +57,7 @@ class AssetDay:
     margins: Margins
     series: Mapping[str, Floats]
     level: float | None = None
+    spare_kw: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +95,17 @@ class Band:
     margin: Floats
 
 
+def _asset_name(name: str) -> str:
+    """The name in composed form. It heads columns of CSV files, whose readers ignore case."""
+    name = unicodedata.normalize("NFKC", name)
+    if len(name) > 40 or not name[:1].isalpha() or not re.fullmatch(r"\w+", name.lower()):
+        raise ValueError(
+            f"{name[:60]!r} cannot head a column; start with a letter, and use up to 40 letters, "
+            "digits and underscores"
+        )
+    return name
+
+
 class Asset(BaseModel):
     """One table of a node's file. Power is positive when injected."""
 
@@ -98,7 +115,7 @@ class Asset(BaseModel):
     level_unit: ClassVar[str | None] = None
     columns: ClassVar[tuple[str, ...]] = ()  # further columns that it needs in the forecast
 
-    name: str | None = Field(default=None, pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")
+    name: Annotated[str, AfterValidator(_asset_name)] | None = None
 
     @property
     @abstractmethod
@@ -150,6 +167,17 @@ def shortfall_cost(
     A need has a price, not a hard limit, so that one home's need cannot make the market fail.
     """
     return (price_per_mwh or SHORTFALL_PRICES * day.prices.scale) / day.day.step_hours * energy_kwh
+
+
+def delay_cost(
+    day: AssetDay, shortfall_per_mwh: float | None, energy_kwh: Expression
+) -> Expression:
+    """The cost of leaving more than a fair part of a need for tomorrow.
+
+    It is above every price of the upper grid, so only a full feeder makes a plan fall behind.
+    """
+    price = max(float(day.prices.buy.max()), 0.0) + DELAY_PRICES * day.prices.scale
+    return min(price, (shortfall_per_mwh or np.inf) / 2) / day.day.step_hours * energy_kwh
 
 
 def bounded_power(low_kw: Floats, high_kw: Floats) -> tuple[Expression, list[Expression]]:

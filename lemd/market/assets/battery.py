@@ -55,12 +55,10 @@ class Battery(Asset):
     def _ordered(self) -> Self:
         if not all(self._limits_kw):
             raise ValueError("power_kw is missing; add it, or both charge_kw and discharge_kw")
-        for name in ("soc_min", "soc_start", "soc_end"):
+        for name in ("soc_min", "soc_end"):
             value = getattr(self, name)
             if value is not None and value > self.soc_max:
                 raise ValueError(f"{name} ({value:g}) is above soc_max ({self.soc_max:g})")
-        if self.soc_start < self.soc_min:
-            raise ValueError(f"soc_start ({self.soc_start:g}) is below soc_min ({self.soc_min:g})")
         return self
 
     @property
@@ -90,6 +88,8 @@ class Battery(Asset):
         """Its band and its level at the end, as far as it can reach them from its start."""
         low, high = self.soc_min * self.capacity_kwh, self.soc_max * self.capacity_kwh
         end = (self.soc_start if self.soc_end is None else self.soc_end) * self.capacity_kwh
+        # One that starts below its band owes no more than its way back into it.
+        end = min(end, high) if end >= low else 0.0
         ceiling = np.maximum(high, store.levels(RETURN_RATE * store.discharge_kw))
         fullest, stored = ceiling.copy(), store.start_kwh
         for step, gain in enumerate(store.gain_kwh(-store.charge_kw)):

@@ -19,6 +19,7 @@ from lemd.market.assets.base import (
     Positive,
     Track,
     bounded_power,
+    delay_cost,
     quadratic_cost,
     shortfall_cost,
 )
@@ -75,7 +76,7 @@ class Car(Asset):
         if not visits or not visits[0].hours_before:
             return self._need_kwh
         used, rate = min(self.trip_kwh, self._need_kwh), self.efficiency_charge * self.charge_kw
-        return self._need_kwh - used + visits[0].done_yesterday_kwh(used, rate, day.day.step_hours)
+        return self._need_kwh - used + visits[0].done_yesterday_kwh(day, used, rate)
 
     def _store(self, day: AssetDay) -> tuple[EnergyStorage, list[Stay]]:
         visits = stays(self.plugged_in, day.day, join=True)
@@ -100,10 +101,13 @@ class Car(Asset):
         return quadratic + self.cost_wear_per_mwh * abs(power_kw)
 
     def _limits(
-        self, store: EnergyStorage, visits: list[Stay], fullest: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """For each step: the trip, the floor for discharging, and the level due as a stay ends."""
-        draw, floor, due = np.zeros((3, len(fullest)))
+        self, day: AssetDay, store: EnergyStorage, visits: list[Stay], fullest: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """For each step: the trip, the floor for discharging, and two levels as a stay ends.
+
+        The first is due. The second is the least from which the car can still be ready in time.
+        """
+        draw, floor, due, least = np.zeros((4, len(fullest)))
         level = store.start_kwh  # the least that it can hold, so far
         for stay in visits:
             # What a trip takes beyond that is charged on the way.
@@ -111,10 +115,11 @@ class Car(Asset):
             level -= draw[stay.first]
             floor[stay.first :] = min(self.soc_min * self.capacity_kwh, level)
             rate_kw = self.efficiency_charge * self.charge_kw
-            later = stay.left_for_tomorrow_kwh(self._need_kwh - level, rate_kw)
+            later = stay.left_for_tomorrow_kwh(day, self._need_kwh - level, rate_kw)
             level = max(min(self._need_kwh - later, fullest[stay.last]), floor[stay.last])
             due[stay.last] = level
-        return draw, floor, due
+            least[stay.last] = min(level, self._need_kwh - rate_kw * stay.hours_after)
+        return draw, floor, due, least
 
     def model(self, day: AssetDay) -> AssetModel:
         import cvxpy as cp
@@ -125,7 +130,7 @@ class Car(Asset):
             return AssetModel(power, cp.Constant(0), limits)
         full_kwh = self.soc_max * self.capacity_kwh
         fullest = store.levels(-store.charge_kw, full_kwh)
-        draw, floor, due = self._limits(store, visits, fullest)
+        draw, floor, due, least = self._limits(day, store, visits, fullest)
         store, high = replace(store, draw_kwh=draw), np.maximum(full_kwh, fullest)
         discharging = store.directions(day, np.maximum(floor, due), high, self._running_cost)
         # A car that was left short may have to fetch energy on its trip.
@@ -133,7 +138,7 @@ class Car(Asset):
         arrivals = np.array([np.arange(day.day.steps) == stay.first for stay in visits], float)
         lower, upper, balance = store.model(power, discharging, added_kwh=arrivals.T @ fetched)
         ends = [stay.last for stay in visits]
-        limits += [*balance, missing >= 0, fetched >= 0, lower[ends] + missing >= due[ends]]
+        limits += [*balance, missing >= 0, fetched >= 0, lower[ends] + missing >= least[ends]]
         # Without discharging, the level is highest as a stay ends and lowest as it starts.
         plugged = np.flatnonzero(store.charge_kw)
         tops = plugged if self.discharge_kw else ends
@@ -142,6 +147,10 @@ class Car(Asset):
         limits.append(lower[bottoms] >= floor[bottoms])
         cost = quadratic_cost(self.cost_quadratic_per_mw2h, power)
         cost += shortfall_cost(day, self.cost_shortfall_per_mwh, cp.sum(missing + 2 * fetched))
+        if visits[-1].hours_after:
+            behind = cp.Variable()
+            limits += [behind >= 0, lower[-1] + missing[-1] + behind >= due[-1]]
+            cost += delay_cost(day, self.cost_shortfall_per_mwh, behind / self.efficiency_charge)
         if self.cost_wear_per_mwh:
             throughput = cp.norm1(power[plugged]) if self.discharge_kw else -cp.sum(power)
             cost += self.cost_wear_per_mwh * throughput
@@ -169,9 +178,15 @@ class Car(Asset):
         return self._store(day)[0].simulate(wanted_kw)
 
     def idle(self, day: AssetDay) -> Floats:
-        """It charges at full power from its arrival, until it has what it needs."""
-        store = self._store(day)[0]
-        return store.simulate(-store.charge_kw, self._need_kwh).power_kw
+        """It spreads what it needs evenly over each stay, as its neighbours are charging too."""
+        store, visits = self._store(day)
+        wanted, level = np.zeros(day.day.steps), store.start_kwh
+        for stay in visits:
+            level = max(level - store.draw_kwh[stay.first], 0.0)
+            pace_kw = max(self._need_kwh - level, 0.0) / stay.hours_left(day)
+            wanted -= min(pace_kw / self.efficiency_charge, self.charge_kw) * stay.share
+            level = store.levels(wanted)[stay.last]
+        return store.simulate(wanted).power_kw
 
     def band(self, day: AssetDay, reserve_kw: Floats) -> Band:
         whole = np.full(day.day.steps, self.capacity_kwh)

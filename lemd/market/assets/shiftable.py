@@ -18,6 +18,7 @@ from lemd.market.assets.base import (
     Positive,
     Track,
     bounded_power,
+    delay_cost,
     quadratic_cost,
     shortfall_cost,
 )
@@ -52,7 +53,7 @@ class Shiftable(Asset):
         if not stay.hours_before:
             return 0.0
         if day.level is None:
-            return stay.done_yesterday_kwh(self.energy_kwh, self.power_kw, day.day.step_hours)
+            return stay.done_yesterday_kwh(day, self.energy_kwh, self.power_kw)
         return min(max(day.level, 0.0), self.energy_kwh)
 
     def model(self, day: AssetDay) -> AssetModel:
@@ -64,13 +65,17 @@ class Shiftable(Asset):
             return AssetModel(power, cp.Constant(0), limits)
         missing, notes = cp.Variable(len(runs)), []
         limits.append(missing >= 0)
+        cost = quadratic_cost(self.cost_quadratic_per_mw2h, power)
         for number, run in enumerate(runs):
             left = self.energy_kwh - self._done_kwh(day, run)
             most = self.power_kw * day.day.step_hours * run.share.sum()
-            due = min(left - run.left_for_tomorrow_kwh(left, self.power_kw), most)
+            due = min(left - run.left_for_tomorrow_kwh(day, left, self.power_kw), most)
             used = -day.day.step_hours * cp.sum(power[run.first : run.last + 1])
             if run.hours_after:
-                limits += [used + missing[number] >= due, used <= left]
+                least, behind = min(due, left - self.power_kw * run.hours_after), cp.Variable()
+                served = used + missing[number]
+                limits += [served >= least, served + behind >= due, behind >= 0, used <= left]
+                cost += delay_cost(day, self.cost_shortfall_per_mwh, behind)
             else:
                 limits.append(used + missing[number] == due)
             short = left - most - self.power_kw * run.hours_after
@@ -79,7 +84,6 @@ class Shiftable(Asset):
                     f"it can use only {self.energy_kwh - short:.1f} of its {self.energy_kwh:g} kWh "
                     f"by {run.closes:%Y-%m-%d %H:%M}; widen its window, or raise power_kw"
                 )
-        cost = quadratic_cost(self.cost_quadratic_per_mw2h, power)
         cost += shortfall_cost(day, self.cost_shortfall_per_mwh, cp.sum(missing))
         return AssetModel(power, cost, limits, notes=tuple(notes), shortfall_kwh=cp.sum(missing))
 

@@ -10,11 +10,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
+from lemd.market.assets.base import AssetDay
 from lemd.market.timeline import Day, Floats
 
-# A plan counts on this part of a device's power after midnight. The rest is left for tomorrow's
-# market to work with, or every car would need the grid in the same hours.
+# However strong the feeder, a plan counts on no more than this part of a device's power after
+# midnight, unless an even pace needs it. The rest is left for tomorrow's market to work with.
 TOMORROW_RATE = 0.5
+# It counts on this part of its node's share of the feeder, as others' loads are private.
+SURE_PART = 0.25
+# Nights are cheaper, so it may count on this many times an even pace, if the node's share allows.
+NIGHT_PACE = 1.15
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _CLOCK = r"([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9])"
@@ -68,15 +73,30 @@ class Stay:
     def last(self) -> int:
         return int(np.flatnonzero(self.share)[-1])
 
-    def left_for_tomorrow_kwh(self, energy_kwh: float, power_kw: float) -> float:
-        """How much of `energy_kwh` may wait until after midnight."""
-        return min(max(energy_kwh, 0.0), TOMORROW_RATE * power_kw * self.hours_after)
+    def hours_left(self, day: AssetDay) -> float:
+        """Its length from the start of the day, or from its opening if that is later."""
+        return float(self.share.sum()) * day.day.step_hours + self.hours_after
 
-    def done_yesterday_kwh(self, energy_kwh: float, power_kw: float, step_hours: float) -> float:
+    def left_for_tomorrow_kwh(self, day: AssetDay, energy_kwh: float, power_kw: float) -> float:
+        """The fair part of `energy_kwh` that may wait until after midnight."""
+        return _may_wait_kwh(day, energy_kwh, power_kw, self.hours_after, self.hours_left(day))
+
+    def done_yesterday_kwh(self, day: AssetDay, energy_kwh: float, power_kw: float) -> float:
         """What a plan for the day before would have had to deliver, had there been one."""
-        hours = float(self.share.sum()) * step_hours + self.hours_after
-        due = max(energy_kwh - TOMORROW_RATE * power_kw * hours, 0.0)
-        return min(due, power_kw * self.hours_before)
+        hours = self.hours_left(day)
+        waited = _may_wait_kwh(day, energy_kwh, power_kw, hours, hours + self.hours_before)
+        return min(energy_kwh - waited, power_kw * self.hours_before)
+
+
+def _may_wait_kwh(
+    day: AssetDay, energy_kwh: float, power_kw: float, last_hours: float, all_hours: float
+) -> float:
+    """What an even pace leaves for the last hours, or more where the feeder has room."""
+    energy_kwh = max(energy_kwh, 0.0)
+    even_kw, free_kw = energy_kwh / all_hours, day.spare_kw - float(day.series["demand_kw"].mean())
+    sure_kw = min(TOMORROW_RATE * power_kw, SURE_PART * day.spare_kw)
+    pace_kw = max(even_kw, sure_kw, min(NIGHT_PACE * even_kw, 0.9 * free_kw))
+    return min(energy_kwh, min(pace_kw, power_kw) * last_hours)
 
 
 def stays(windows: tuple[str, ...], day: Day, *, join: bool = False) -> list[Stay]:
