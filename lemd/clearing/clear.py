@@ -13,6 +13,7 @@ from lemd.clearing.exchange import (
     Cleared,
     Combine,
     Progress,
+    Screen,
     Slice,
     SumCovers,
 )
@@ -71,6 +72,11 @@ def _answer(
                 node: Slice(np.reshape(slices.get(node, ()), (-1, linear.width)) * unit, summed)
                 for node in requests
             }
+        case Screen(loads=loads):
+            tests = loads.apply({node: list(r.rows) for node, r in requests.items()})
+            first = np.array([parts[0] for parts in tests]) - loads.centre
+            second = np.array([parts[1] if len(parts) > 1 else 0 * parts[0] for parts in tests])
+            answer = loads.gain * np.hypot(first, second) > 1
         case Announce():
             answer = {node: request.value for node, request in requests.items() if request.value}
         case AllAgree():

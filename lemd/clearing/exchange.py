@@ -13,12 +13,15 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from lemd.market.grid import Row
 from lemd.market.openings import Opening
 from lemd.market.outcome import Schedule, Summary
 from lemd.market.timeline import Floats
+
+Flags = NDArray[np.bool_]
 
 
 class LinearMap(ABC):
@@ -54,6 +57,49 @@ def mix(matrix: Sequence[Sequence[int]], rows: Sequence[Row]) -> list[Row]:
         terms = [row * weight for row, weight in zip(rows, weights, strict=True)]
         mixed.append(sum(terms[1:], terms[0]))
     return mixed
+
+
+def only(row: Row, steps: Flags) -> Row:
+    """The row with zeros outside `steps`. A row of several days' length repeats them."""
+    if isinstance(row, np.ndarray):
+        kept: Row = np.where(np.resize(steps, len(row)), row, 0.0)  # type: ignore[assignment]
+        return kept
+    values = row.values()
+    marks = np.resize(steps, len(values)).tolist()
+    kept = type(row).of([value * mark for value, mark in zip(values, marks, strict=True)])
+    return kept
+
+
+class Loads(ABC):
+    """Public tests of the members' rows, one for each limit and step.
+
+    With r₀ and r₁ a test's rows, load² = (gain·(r₀ - centre))² + (gain·r₁)². `gain` and `centre`
+    have a row for each test and a column for each step, and the same bits on every machine.
+    """
+
+    width: int
+    gain: Floats
+    centre: Floats
+
+    @abstractmethod
+    def inputs(self, node: str) -> int:
+        """How many rows `node` gives."""
+
+    @abstractmethod
+    def apply(self, rows: Mapping[str, Sequence[Row]]) -> Sequence[Sequence[Row]]:
+        """One or two rows for each test, by the rules of `LinearMap.apply`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """The answer is, for each test and step, whether its load is above 1. No sum is opened.
+
+    On shares, a load within 1 % of that may get either answer, and none may pass 2**12. A gain of
+    zero asks nothing.
+    """
+
+    loads: Loads
+    rows: Floats
 
 
 @dataclass(frozen=True, eq=False)
