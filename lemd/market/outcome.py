@@ -88,7 +88,7 @@ class Clearing:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What a node's meter reports for a whole day.
+    """What a node's meter reports for a day; NaN in a step that it lacks.
 
     `flow_kw` is the flow on the line that feeds the node's bus, positive away from the root.
     """
@@ -99,17 +99,25 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Regulation:
-    """What the substation publishes after a day: the reserve signal Δ, and when it was short."""
+    """What the substation publishes after a day: the reserve signal Δ, and when it was short.
+
+    `up` and `down` are regulation prices that came after clearing. `netted_per_mwh` is the one
+    price of all deviations in a step, under the netted rule.
+    """
 
     signal_kw: Floats
     short: tuple[bool, ...]
+    up: Floats | None = None
+    down: Floats | None = None
+    netted_per_mwh: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Bill:
-    """A node's settled day.
+    """A node's settled day. `final_balance` is the sum of its five other amounts.
 
-    `metered_kw` is None where its recovered value is withheld, since it would show a neighbour's.
+    `estimated` are the steps that were recovered, or whose reading is a substitute. A recovered
+    value that would show a neighbour's is withheld: NaN in `metered_kw`, which is None if all are.
     `verified` is False for a node that failed the double verification or was not there for it.
     """
 
@@ -120,3 +128,6 @@ class Bill:
     metered_kw: Floats | None
     recovered: bool = False
     verified: bool = True
+    local_fee: float = 0.0
+    rent_returned: float = 0.0
+    estimated: tuple[int, ...] = ()

@@ -110,3 +110,9 @@ class Statement:
     regulation: Regulation
     reserve_price: Floats
     notes: tuple[str, ...] = ()
+    revision: int = 0
+    final: bool = True
+    # The statement that this one revises.
+    previous: Statement | None = None
+    # False on a day that never cleared, which is settled at the grid's prices.
+    market_held: bool = True

@@ -28,8 +28,8 @@ from lemd.node.statements import own_statement
 from lemd.node.store import Store, StoreError
 from lemd.protocol.states import Event
 from lemd.records.clearing import ClearedDay
-from lemd.records.codec import MalformedError
-from lemd.records.messages import MESSAGE, Call, Job, Status
+from lemd.records.codec import MalformedError, Value
+from lemd.records.messages import MESSAGE, Call, Job, Status, Topic
 from lemd.records.plan import PLAN, Plan
 from lemd.transport.identity import certificate_path, read_certificates, read_identity
 from lemd.transport.mesh import Mesh, Topology
@@ -75,6 +75,7 @@ class Daemon:
         self.passed_by: Callable[[date], bool] = lambda _: False
         self._jobs = Jobs(inputs, store, identity, lambda progress: self.on_progress(progress))
         self._attending: dict[Job, Attendance] = {}
+        self._topics: dict[str, Callable[[str, Any], None]] = {}
         self.leader = None
         if self.me == market.substation:
             self.leader = Leader(self.router, self.journal, self.deadlines, self._over)
@@ -104,8 +105,20 @@ class Daemon:
         finally:
             await self.mesh.stop()
 
+    def listen(self, topic: Topic[Value], hear: Callable[[str, Value], None]) -> None:
+        """Pass each well-formed message of `topic` to `hear`, with its sender."""
+        self._topics[topic.name] = lambda sender, data: hear(sender, topic.codec.read(data))
+
+    def send(self, node: str, topic: Topic[Value], value: Value) -> None:
+        self.router.send(node, [topic.name, topic.codec.write(value)])
+
     def _hear(self, sender: str, body: Any) -> None:
         try:
+            match body:
+                case [str(name), data]:
+                    if name in self._topics:
+                        self._topics[name](sender, data)
+                    return
             message = MESSAGE.read(body)
         except MalformedError:
             self.mesh.complain("it sent a malformed message", peer=sender)

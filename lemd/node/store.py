@@ -246,6 +246,11 @@ class Store:
             bool(final),
         )
 
+    def latest(self, day: date) -> SettledDay | None:
+        """The decided settlement that counts: the revision, or else the first."""
+        kinds: tuple[Kind, ...] = ("revision", "settlement")
+        return next((self.settled(day, k) for k in kinds if self.is_final(Job(day, k))), None)
+
     def outcome(self, job: Job) -> Outcome | None:
         return self.cleared(job.day) if job.kind == "clearing" else self.settled(job.day, job.kind)
 

@@ -168,6 +168,12 @@ CAPS: Codec[Floats] = converted(
     lambda values: [None if value == math.inf else value for value in values.tolist()],
     lambda values: np.array([math.inf if value is None else value for value in values]),
 )
+# A series with gaps, which are NaN here and null in JSON.
+GAPPY: Codec[Floats] = converted(
+    checked(list[float | None]),
+    lambda values: [None if math.isnan(value) else value for value in values.tolist()],
+    lambda values: np.array(values, dtype=float),
+)
 TEXTS = listed(TEXT)
 DATE: Codec[date] = converted(TEXT, date.isoformat, date.fromisoformat)
 ATTEMPT = hexadecimal(8)

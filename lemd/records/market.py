@@ -24,6 +24,7 @@ from lemd.records.codec import (
     DATE,
     FLAG,
     FLOATS,
+    GAPPY,
     NUMBER,
     TEXT,
     TEXTS,
@@ -119,15 +120,26 @@ BILL_KEYS: dict[str, Codec[Any] | Key] = {
     "reserve_payoff": NUMBER,
     "imbalance": NUMBER,
     "final_balance": NUMBER,
-    "metered_kw": optional(FLOATS),
+    "metered_kw": optional(GAPPY),
     "recovered": FLAG,
     "verified": FLAG,
+    "local_fee": Key(NUMBER, later=True),
+    "rent_returned": Key(NUMBER, later=True),
+    "estimated_steps": Key(listed(WHOLE), "estimated", later=True),
 }
 BILL = record(Bill, **BILL_KEYS)
 
 
 def regulation_codec(steps: int | None = None) -> Codec[Regulation]:
-    return record(Regulation, signal_kw=floats(steps), short=listed(FLAG, steps))
+    later = Key(floats(steps), later=True)
+    return record(
+        Regulation,
+        signal_kw=floats(steps),
+        short=listed(FLAG, steps),
+        up=later,
+        down=later,
+        netted_per_mwh=later,
+    )
 
 
 def caps_data(schedule: Schedule) -> dict[str, list[float | None]]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any, Literal
+from typing import Any, Generic, Literal
 
 from lemd.market.public import MarketDay
 from lemd.records.clearing import CLEARING_RECORD, ClearingRecord
@@ -23,6 +23,7 @@ from lemd.records.codec import (
     Codec,
     Key,
     MalformedError,
+    Value,
     by_name,
     checked,
     optional,
@@ -32,7 +33,7 @@ from lemd.records.market import MARKET_DAY
 from lemd.records.payloads import SEALED_SHARES
 from lemd.records.settlement import SETTLEMENT_RECORD, SettlementRecord
 
-Kind = Literal["clearing", "settlement"]
+Kind = Literal["clearing", "settlement", "revision"]
 Standing = Literal["asking", "ready", "running", "broken", "prepared", "out", "done"]
 # What all members of a session must hold alike, by the name that an operator knows.
 Terms = Mapping[str, str]
@@ -117,6 +118,14 @@ class Failed:
     reason: str
     attempt: str | None = None
     final: bool = False
+
+
+@dataclass(frozen=True)
+class Topic(Generic[Value]):
+    """A kind of signed message outside agreement. A relay can read it, and it may be lost."""
+
+    name: str
+    codec: Codec[Value]
 
 
 Order = Call | Start | Decided | Failed

@@ -81,6 +81,14 @@ class TranscriptHeader:
     rent_units: int
     blinding_sum: int
     digests: Mapping[str, str] | None = None
+    # These three are absent in a market that does not revise. `previous` is a header's digest.
+    revision: int | None = None
+    final: bool | None = None
+    previous: str | None = None
+
+    @property
+    def is_final(self) -> bool:
+        return self.final is not False
 
     @property
     def digest(self) -> str:
@@ -129,6 +137,9 @@ HEADER = record(
     congestion_rent=Key(MONEY, "rent_units"),
     blinding_sum=BLINDING,
     digests=Key(by_name(TEXT), later=True),
+    revision=Key(WHOLE, later=True),
+    final=Key(FLAG, later=True),
+    previous=Key(TEXT, later=True),
 )
 _ENTRIES = listed(ENTRY)
 SEALS = by_name(TEXT)
