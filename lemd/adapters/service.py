@@ -19,6 +19,7 @@ import uvloop
 
 from lemd.adapters.inputs import file_ports
 from lemd.adapters.outbox import Outbox, Page
+from lemd.adapters.wiring import Wiring
 from lemd.errors import InputError, LemdError
 from lemd.formats.folder import market_path
 from lemd.formats.market_file import read_market, split_address
@@ -85,6 +86,10 @@ def _addresses(market: Market, label: Path) -> dict[str, tuple[str, int]]:
     return {node: split_address(address or "") for node, address in listed.items()}
 
 
+def _connect(wiring: Wiring) -> None:
+    """Add each adapter that is configured. A later one wraps the ports of those before it."""
+
+
 def run_node(settings: Settings, page: Page) -> None:
     market_file = market_path(settings.market_file)
     market = read_market(market_file)
@@ -95,8 +100,11 @@ def run_node(settings: Settings, page: Page) -> None:
         store = stack.enter_context(Store.open(settings.state, own.id))
         folder, outbox = market_file.parent, Outbox(settings.state, own.id, page)
         ports = file_ports(market, folder, own, outbox, reread=not settings.day)
-        inputs = NodeInputs(market, own.id, settings.method, ports)
-        daemon = Daemon(inputs, store, folder, own.key, clock=Clock.from_environment())
+        clock = Clock.from_environment()
+        wiring = Wiring(market, folder, own, store, clock, bool(settings.day), ports, stack)
+        _connect(wiring)
+        inputs = NodeInputs(market, own.id, settings.method, wiring.ports)
+        daemon = Daemon(inputs, store, folder, own.key, clock=clock)
         listener = None
         if holds:
             address = settings.listen or market.by_id[own.id].address or ""
@@ -111,7 +119,7 @@ def run_node(settings: Settings, page: Page) -> None:
             load_mpyc()
         gc.freeze()  # the libraries stay for good, so no collection needs to look at them again
         log.info("started", node=own.id, market=market.name, monitor=place)
-        uvloop.run(_serve(daemon, settings, listener, addresses, monitor))
+        uvloop.run(_serve(daemon, wiring, settings, listener, addresses, monitor))
 
 
 def _note(store: Store, **facts: object) -> None:
@@ -122,6 +130,7 @@ def _note(store: Store, **facts: object) -> None:
 
 async def _serve(
     daemon: Daemon,
+    wiring: Wiring,
     settings: Settings,
     listener: socket.socket | None,
     addresses: dict[str, tuple[str, int]],
@@ -133,6 +142,7 @@ async def _serve(
 
             await stack.enter_async_context(serving(daemon, monitor))
         await stack.enter_async_context(daemon.linked(listener, addresses))
+        await stack.enter_async_context(wiring.running(daemon))
         day = settings.day
         work = asyncio.create_task(
             _one_day(daemon, day, settings.until) if day else Routine(daemon).run()
