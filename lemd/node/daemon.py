@@ -17,6 +17,7 @@ from lemd.errors import InputError, LemdError
 from lemd.formats.market_file import market_digest
 from lemd.market.node_model import idle_schedule
 from lemd.market.public import Deadlines, Market, MarketDay, Prices
+from lemd.node.alerts import Alerts
 from lemd.node.attendance import Attendance, DayFailedError, Work
 from lemd.node.clock import Clock
 from lemd.node.inputs import NodeInputs
@@ -68,6 +69,7 @@ class Daemon:
         self.router = Router(self.mesh)
         self.router.on_message, self.router.on_change = self._hear, self._links_changed
         self.journal = Journal(store, self.clock.now)
+        self.alerts = Alerts()
         self.on_progress: Callable[[Progress], None] = lambda _: None
         # Told of a roll call for a job that this node is not attending.
         self.on_call: Callable[[Job], None] = lambda _: None
