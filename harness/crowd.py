@@ -15,6 +15,7 @@ import psutil
 import uvloop
 
 from harness.markets import DAY, random_case
+from lemd.errors import PeerError
 from lemd.market.private import Household
 from lemd.mpc.session import Session
 from lemd.node.logs import configure_logging
@@ -28,7 +29,7 @@ COMMITTEE = ("0", "1", "3", "4", "6")
 FIRST, LAST = 2, 12
 
 
-class _EnoughError(Exception):
+class _EnoughError(PeerError):
     pass
 
 
@@ -47,10 +48,10 @@ async def _party(node, folder, public, own, certificates, listener, addresses):
             if progress.iteration in (FIRST, LAST):
                 marks.append((time.process_time(), channel.sent_bytes))
             if progress.iteration == LAST:
-                raise _EnoughError
+                raise _EnoughError("")
 
-        session = Session(channel, market.ids, market.holders)
-        with session.running(), suppress(_EnoughError):
+        session = Session(channel, market.ids, market.holders, identity, "00" * 8)
+        with suppress(_EnoughError):
             await clear(session, public, own, watch)
     return [(after - before) / (LAST - FIRST) for before, after in zip(*marks, strict=True)]
 

@@ -40,3 +40,11 @@ class PeerError(LemdError):
     def __init__(self, message: str, *peers: str) -> None:
         super().__init__(message)
         self.peers = peers
+
+
+class FaultError(PeerError):
+    """This node has seen for itself that `peers` broke the protocol."""
+
+
+class CheckError(PeerError):
+    """A check failed, and does not show whose fault that is."""

@@ -54,6 +54,7 @@ class Opening(Enum):
     CONVERGED = ("clearing", "everyone", "whether all nodes' residuals are within the tolerance")
     BALANCED = ("clearing", "everyone", "whether the surplus is small against total demand")
     RESERVE_PRICE = ("clearing", "everyone", "the price of reserve in each step")
+    AUDIT = ("clearing", "everyone", "whether every node got its due from the rounds that count")
     PAYOFF = ("payoffs", "self", "its own payoffs, and the blinding of its commitment")
     COMMITMENTS = ("payoffs", "everyone", "each node's signed commitment to its balance")
     METER_STATES = (

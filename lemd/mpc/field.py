@@ -8,20 +8,25 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from operator import mul
 from typing import Any
 
 import gmpy2
 import numpy as np
 from gmpy2 import mpz
+from nacl.bindings import randombytes_buf_deterministic
 
 from lemd.errors import PeerError
 
 _EXCESS = 27742317777372353535851937790883648493
 ORDER = 2**252 + _EXCESS
-ELEMENT_BYTES = 32
+ELEMENT_BYTES = SEED_BYTES = 32
 _LANE = 512
+_ROOT_OF_MINUS_ONE = pow(2, (ORDER - 1) // 4, ORDER)
+# A mask is this many bits longer than what it hides.
+MASK_BITS = 40
 
 
 @lru_cache(maxsize=48)
@@ -34,9 +39,14 @@ def _cover(bits: int) -> int:
     return ORDER << max(0, -(-(bits - 252) // 32) * 32)
 
 
-def _random_bytes(size: int) -> bytes:
-    """`size` elements of 252 random bits."""
-    elements = np.frombuffer(bytearray(os.urandom(size * ELEMENT_BYTES)), np.uint8)
+def expand(seed: bytes, length: int) -> bytes:
+    """`length` bytes of ChaCha20's stream."""
+    return randombytes_buf_deterministic(length, seed)
+
+
+def random_share(seed: bytes, size: int) -> bytes:
+    """`size` elements of 252 bits from a seed's stream."""
+    elements = np.frombuffer(bytearray(expand(seed, size * ELEMENT_BYTES)), np.uint8)
     elements[ELEMENT_BYTES - 1 :: ELEMENT_BYTES] &= 15
     return elements.tobytes()
 
@@ -69,8 +79,8 @@ class Vector:
 
     @classmethod
     def random(cls, size: int, bits: int = 252) -> Vector:
-        """Bits from the OS in each lane. With 252 of them, that is within 2**-127 of uniform."""
-        lanes = cls.from_bytes(_random_bytes(size))._lanes
+        """Bits from a fresh seed in each lane. With 252, that is within 2**-127 of uniform."""
+        lanes = cls.from_bytes(random_share(os.urandom(SEED_BYTES), size))._lanes
         return cls(lanes & _repeated(2**bits - 1, size), size, bits)
 
     def _fold(self) -> Vector:
@@ -104,6 +114,9 @@ class Vector:
     def values(self) -> list[int]:
         return list(map(int, self._unpacked(self._canonical())))
 
+    def is_zero(self) -> bool:
+        return not self._canonical()
+
     def raw_values(self) -> list[Any]:
         """The elements as GMP's integers, perhaps not reduced."""
         return self._unpacked(self._lanes)
@@ -128,6 +141,25 @@ class Vector:
         return Vector(vector._lanes * abs(factor), self.size, vector._bits + factor.bit_length())
 
 
+def dots(left: Sequence[int], right: Sequence[int], length: int) -> list[int]:
+    """The inner product of each `length` numbers in a row."""
+    products = list(map(mul, left, right))
+    if length == 1:
+        return products
+    return [sum(products[start : start + length]) for start in range(0, len(products), length)]
+
+
+def root_bits(shares: Sequence[int], squares: Sequence[int]) -> list[int]:
+    """Shares of random bits, as r/√(r²), from shares of random values r and their open squares."""
+    # The order is 5 modulo 8, so this power is 1/√s up to a factor of √-1.
+    roots = gmpy2.powmod_base_list(squares, (ORDER - 5) // 8, ORDER)
+    bits = []
+    for share, square, root in zip(shares, squares, roots, strict=True):
+        exact = root if root * root * square % ORDER == 1 else root * _ROOT_OF_MINUS_ONE
+        bits.append(int((share * exact + 1) * (ORDER // 2 + 1) % ORDER))
+    return bits
+
+
 def check_size(node: str, data: bytes, size: int) -> None:
     if len(data) != size * ELEMENT_BYTES:
         raise PeerError(f"node {node} sent shares of the wrong size", node)
@@ -138,9 +170,14 @@ def split(secret: Vector, threshold: int, points: Sequence[int]) -> list[bytes]:
 
     The first `threshold` shares are random, which with the secret fixes the polynomial.
     """
-    free = [_random_bytes(secret.size) for _ in range(threshold)]
-    known, places = [secret, *map(Vector.from_bytes, free)], (0, *points[:threshold])
-    return free + [recombine(places, known, at).to_bytes() for at in points[threshold:]]
+    free = {at: random_share(os.urandom(SEED_BYTES), secret.size) for at in points[:threshold]}
+    return [*free.values(), *complete(secret, free, points[threshold:])]
+
+
+def complete(secret: Vector, free: Mapping[int, bytes], points: Iterable[int]) -> list[bytes]:
+    """The shares at `points` of the polynomial through the secret and the shares in `free`."""
+    known = [secret, *map(Vector.from_bytes, free.values())]
+    return [recombine((0, *free), known, at).to_bytes() for at in points]
 
 
 @lru_cache(maxsize=1024)

@@ -8,7 +8,6 @@ import numpy as np
 
 from lemd.errors import LemdError
 from lemd.market.timeline import Floats
-from lemd.mpc.field import ORDER
 
 # Plain sums keep this many bits after the point, enough for squares of tiny residuals.
 SUM_BITS = 110
@@ -50,7 +49,5 @@ def dithered_rows(values: Floats) -> list[int]:
 
 
 def real(values: list[int], fraction_bits: int) -> Floats:
-    """Reduced field elements as the signed numbers that they stand for."""
-    half = ORDER // 2
-    numbers = [float(value - ORDER if value > half else value) for value in values]
-    return np.asarray(np.ldexp(numbers, -fraction_bits), dtype=float)
+    """Signed whole numbers as the real ones that they stand for."""
+    return np.asarray(np.ldexp(list(map(float, values)), -fraction_bits), dtype=float)

@@ -1,8 +1,8 @@
 """The MPyC adapter, and the only importer of `mpyc`.
 
-MPyC does all that is not linear: products, shared randomness, zero tests and comparisons. Its
-runtime is given lemd's own links, since its own have no deadlines, listen everywhere and believe
-what a peer says of itself.
+MPyC runs the tests that steer a clearing: products, zero tests and comparisons, quickly and with no
+check against a faulty holder. Its runtime is given lemd's own links, since its own have no
+deadlines, listen everywhere and believe what a peer says of itself.
 """
 
 from __future__ import annotations
@@ -18,12 +18,13 @@ from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
-import gmpy2
 import numpy as np
 
 from lemd.errors import PeerError
-from lemd.mpc.field import ELEMENT_BYTES, ORDER, Vector, check_size, recombine, split, total
-from lemd.transport.channel import Channel
+from lemd.market.openings import Opening
+from lemd.mpc.field import MASK_BITS, ORDER, Vector, check_size, dots, recombine, root_bits, total
+from lemd.mpc.seeds import Seeds
+from lemd.mpc.session import Session
 
 # With this variable set, importing MPyC leaves sys.argv and the event loop alone; and while the
 # root logger has a handler, MPyC's logging calls do not give it one for good.
@@ -38,8 +39,6 @@ finally:
     del os.environ["READTHEDOCS"]
     os.environ.update({} if _before is None else {"READTHEDOCS": _before})
 
-MASK_BITS = 40
-_ROOT_OF_MINUS_ONE = pow(2, (ORDER - 1) // 4, ORDER)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _current: ContextVar[Any] = ContextVar("mpyc_runtime")
@@ -108,66 +107,72 @@ def _array(values: Sequence[int]) -> Any:
     return _FIELD.array(np.array(values, dtype=object))
 
 
+def _vector(array: Any) -> Vector:
+    return Vector.of(array.value.ravel().tolist())
+
+
 class _Runtime(stock.Runtime):  # type: ignore[misc]
-    def __init__(
-        self, channel: Channel, holders: Sequence[str], threshold: int, opened: Callable[[], None]
-    ) -> None:
+    def __init__(self, session: Session, seeds: Seeds) -> None:
         options = SimpleNamespace(
-            threshold=threshold,
+            threshold=session.threshold,
             sec_param=MASK_BITS,
             no_prss=True,  # it needs a key for each subset of parties
-            mix32_64bit=True,  # arrays travel as plain bytes
             no_log=True,
             no_async=False,
         )
         loop = asyncio.get_running_loop()
         handler = loop.get_exception_handler()
-        super().__init__(holders.index(channel.me), holders, options)
+        super().__init__(session.holders.index(session.me), session.holders, options)
         loop.set_exception_handler(handler)
-        self.channel, self._opened = channel, opened
+        self.channel, self._session, self._seeds = session.channel, session, seeds
         self.tasks: set[asyncio.Task[Any]] = set()
 
-    def _send_message(self, peer: int, data: bytes) -> None:
-        self.channel.send(self.parties[peer], self._program_counter[0], data)
+    def _turn(self, count: int) -> list[str]:
+        """The `count` holders whose turn it is."""
+        start = self._program_counter[0] % len(self.parties)
+        return list(self.parties * 2)[start : start + count]
 
-    def _receive_message(self, peer: int) -> asyncio.Future[bytes]:
-        return self.channel.receive(self.parties[peer], self._program_counter[0])
+    @asyncoro.mpc_coro  # type: ignore[untyped-decorator]
+    async def output(self, x: Any):  # type: ignore[no-untyped-def]
+        """One holder recombines and tells the rest: t + m messages, where MPyC takes t·m."""
+        await self.returnType(asyncio.Future)
+        self._session.note(Opening.MASKED, 1)
+        senders, tag = self._turn(self.threshold + 1), self._program_counter[0]
+        if self.channel.me in senders:
+            self.channel.send(senders[0], tag, _vector(x).to_bytes())
+        if self.channel.me == senders[0]:
+            shares = await self.channel.collect(senders, tag)
+            for node, share in shares.items():
+                check_size(node, share, x.size)
+            data = self._recombined(senders, list(shares.values())).to_bytes()
+            for node in self.parties:
+                self.channel.send(node, tag + 1, data)
+        data = await self.channel.receive(senders[0], tag + 1)
+        check_size(senders[0], data, x.size)
+        return _array(Vector.from_bytes(data).values()).reshape(x.shape)
 
-    def output(self, *args: Any, **kwargs: Any) -> Any:
-        self._opened()
-        return super().output(*args, **kwargs)
+    def _recombined(self, holders: Sequence[str], shares: Sequence[bytes]) -> Vector:
+        points = [self._session.point[node] for node in holders]
+        return recombine(points, list(map(Vector.from_bytes, shares)))
 
     @asyncoro.mpc_coro  # type: ignore[untyped-decorator]
     async def _reshare(self, x: Any):  # type: ignore[no-untyped-def]
         """MPyC's degree reduction (GRR98), on whole vectors at once."""
         await self.returnType(asyncio.Future)
-        dealers = self._dealers(2 * self.threshold + 1)
-        shares = await self._deal(dealers, lambda: Vector.of(x.value.ravel().tolist()), x.size)
-        return _array(recombine([n + 1 for n in dealers], shares).values()).reshape(x.shape)
+        dealers = dict.fromkeys(self._turn(2 * self.threshold + 1), x.size)
+        secret = _vector(x) if self.channel.me in dealers else None
+        shares = await self._seeds.deal(self._program_counter[0], secret, dealers)
+        return _array(self._recombined(list(dealers), shares).values()).reshape(x.shape)
 
     @asyncoro.mpc_coro  # type: ignore[untyped-decorator]
     async def _np_randoms(self, _: Any, n: int, bound: int | None = None):  # type: ignore[no-untyped-def]
         """MPyC's sum of t + 1 parties' random numbers, on whole vectors at once."""
         await self.returnType(asyncio.Future)
-        dealers = self._dealers(self.threshold + 1)
+        dealers = dict.fromkeys(self._turn(self.threshold + 1), n)
         bits = 252 if bound is None else (bound // len(dealers)).bit_length() - 1
-        return _array(total(await self._deal(dealers, lambda: Vector.random(n, bits), n)).values())
-
-    def _dealers(self, count: int) -> list[int]:
-        return [(self._program_counter[0] + step) % len(self.parties) for step in range(count)]
-
-    async def _deal(
-        self, dealers: list[int], secret: Callable[[], Vector], size: int
-    ) -> list[Vector]:
-        if self.pid in dealers:
-            shares = split(secret(), self.threshold, range(1, len(self.parties) + 1))
-            for peer, share in enumerate(shares):
-                self._send_message(peer, share)
-        names = [self.parties[dealer] for dealer in dealers]
-        parts = await self.channel.collect(names, self._program_counter[0])
-        for node, part in parts.items():
-            check_size(node, part, size)
-        return [Vector.from_bytes(part) for part in parts.values()]
+        secret = Vector.random(n, bits) if self.channel.me in dealers else None
+        shares = await self._seeds.deal(self._program_counter[0], secret, dealers)
+        return _array(total(map(Vector.from_bytes, shares)).values())
 
     @asyncoro.mpc_coro  # type: ignore[untyped-decorator]
     async def np_is_zero_public(self, a: Any):  # type: ignore[no-untyped-def]
@@ -186,49 +191,29 @@ class _Runtime(stock.Runtime):  # type: ignore[misc]
         await self.returnType(asyncio.Future)
         random = await self._np_randoms(_FIELD, n)
         squares = (await self.output(await self._reshare(random * random))).value.tolist()
-        inverse_roots = []
-        # The order is 5 modulo 8, so this power is 1/√s up to a factor of √-1.
-        for square, root in zip(
-            squares, gmpy2.powmod_base_list(squares, (ORDER - 5) // 8, ORDER), strict=True
-        ):
-            exact = root * root * square % ORDER == 1
-            inverse_roots.append(int(root if exact else root * _ROOT_OF_MINUS_ONE))
-        return (random * _array(inverse_roots) + 1) * ((ORDER + 1) // 2)
+        return _array(root_bits(random.value.tolist(), squares))
 
 
-class Holder:
-    """What a holder can do with its shares, together with the other holders."""
+class QuickHolder:
+    """The holders' `Arithmetic` by MPyC. A wrong share changes its results unnoticed."""
 
     def __init__(self, runtime: _Runtime) -> None:
         self._runtime = runtime
 
     @_shielded
-    async def reduce_degree(self, products: Sequence[int]) -> list[int]:
-        """Shares of sums of products, from the same sums of products of shares."""
-        return self._values(await self._runtime._reshare(_array(products))) if products else []
-
-    @_shielded
-    async def random(self, count: int, bits: int | None = None) -> list[int]:
-        """Shares of random values: uniform, or sums of t + 1 holders' numbers of `bits` bits."""
-        bound = None if bits is None else (self._runtime.threshold + 1) << bits
-        return self._values(await self._runtime._np_randoms(_FIELD, count, bound))
-
-    @_shielded
-    async def coin(self) -> bytes:
-        """A public random seed that no minority could foresee."""
-        (value,) = self._values(await self._runtime.output(_array(await self.random(1))))
-        return value.to_bytes(ELEMENT_BYTES)
+    async def dots(self, left: Sequence[int], right: Sequence[int], length: int) -> list[int]:
+        if not left:
+            return []
+        return self._values(await self._runtime._reshare(_array(dots(left, right, length))))
 
     @_shielded
     async def is_zero(self, shares: Sequence[int]) -> list[bool]:
-        """Open whether each value is zero, and nothing else."""
         if not shares:
             return []
         return [bool(zero) for zero in await self._runtime.np_is_zero_public(_array(shares))]
 
     @_shielded
     async def is_negative(self, shares: Sequence[int], bits: int) -> list[int]:
-        """Shares of 1 where a value, which must be below 2**bits in size, is negative."""
         if not shares:
             return []
         values = self._runtime.SecInt(bits + 1, p=ORDER).array(_array(shares))
@@ -236,7 +221,6 @@ class Holder:
 
     @_shielded
     async def truncate(self, shares: Sequence[int], shift: int, bits: int) -> list[int]:
-        """Shares of values below 2**bits in size over 2**shift, to within t/2 + 1."""
         if not shares:
             return []
         runtime = self._runtime
@@ -255,13 +239,11 @@ class Holder:
 
 
 @contextmanager
-def holder(
-    channel: Channel, holders: Sequence[str], threshold: int, opened: Callable[[], None]
-) -> Iterator[Holder]:
-    """A new MPyC session for the present task. `opened` is told of each masked opening."""
-    runtime = _Runtime(channel, holders, threshold, opened)
+def quick_holder(session: Session, seeds: Seeds) -> Iterator[QuickHolder]:
+    """A new MPyC session for the present task."""
+    runtime = _Runtime(session, seeds)
     token = _current.set(runtime)
     try:
-        yield Holder(runtime)
+        yield QuickHolder(runtime)
     finally:
         _current.reset(token)

@@ -1,25 +1,27 @@
 """One run of the protocol among its members: dealing shares, and opening them by name.
 
-Members deal their inputs to the holders, who compute. `open`, `publish` and `show` are the only
-ways in which anything but a share reaches another party, and each takes the `Opening` it serves.
+Members deal their inputs to the holders, who compute. Whatever reaches another party and is no
+share is noted under the `Opening` that it serves.
 """
 
 from __future__ import annotations
 
-import json
+import hashlib
+import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Mapping, Sequence
 
-from lemd.errors import PeerError
+from lemd.errors import CheckError, FaultError
 from lemd.market.openings import Opening
-from lemd.mpc.field import Vector, check_size, lagrange, recombine, split, total
-from lemd.records.codec import Codec, Value, by_name, optional
+from lemd.mpc import dealing, receipts, relaying
+from lemd.mpc.checked import CheckedHolder
+from lemd.mpc.decoding import consistent, fingerprint, wrong_points
+from lemd.mpc.field import ELEMENT_BYTES, Vector, lagrange, recombine, total
+from lemd.records.codec import Codec, Value
 from lemd.transport.channel import Channel
+from lemd.transport.identity import Identity
 
-if TYPE_CHECKING:
-    from lemd.mpc.runtime import Holder
+_FIRST_HOLDERS_TAG = 2**40
 
 
 def threshold_of(holders: int) -> int:
@@ -28,53 +30,55 @@ def threshold_of(holders: int) -> int:
 
 
 class Session:
-    """All members call the same methods in the same order; each call is one round."""
+    """All members call the same methods in the same order. Only holders use `mpc`.
 
-    def __init__(self, channel: Channel, members: Sequence[str], holders: Sequence[str]) -> None:
-        self.channel, self.me = channel, channel.me
+    `attempt` names the session in every signature. A `careful` one checks every round as it goes.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        members: Sequence[str],
+        holders: Sequence[str],
+        identity: Identity,
+        attempt: str,
+        *,
+        careful: bool = False,
+    ) -> None:
+        self.channel, self.me, self.identity = channel, channel.me, identity
         self.members, self.holders = tuple(members), tuple(holders)
+        self.context, self.careful = bytes.fromhex(attempt), careful
         self.threshold = threshold_of(len(holders))
         self.point = {node: place for place, node in enumerate(holders, 1)}
         self.holds = self.me in self.point
         self.relay = self.holders[0]
+        # The first t + 1 holders: as few as can open a value, and at least one of them honest.
+        self.leading = self.holders[: self.threshold + 1]
         # How many values of each opening this party was shown.
         self.seen: Counter[Opening] = Counter()
-        self._round = self._turn = 0
-        self._holder: Holder | None = None
+        # A hash of all that was relayed unconfirmed, which members must compare before they act.
+        self.hearsay = hashlib.sha256()
+        self.mpc = CheckedHolder(self)
+        self._round, self._holders_round = 0, _FIRST_HOLDERS_TAG
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """Only holders run MPyC, or even import it."""
-        if not self.holds:
-            yield
-            return
-        from lemd.mpc.runtime import holder
-
-        def masked() -> None:
-            self.seen[Opening.MASKED] += 1
-
-        with holder(self.channel, self.holders, self.threshold, masked) as self._holder:
-            yield
-
-    @property
-    def mpc(self) -> Holder:
-        assert self._holder is not None
-        return self._holder
-
-    def _tag(self) -> int:
+    def tag(self) -> int:
+        """The label of the next round of all members."""
         self._round += 1
         return self._round
 
-    @property
-    def leading(self) -> tuple[str, ...]:
-        """The first t + 1 holders: as few as can open a value."""
-        return self.holders[: self.threshold + 1]
+    def holders_tag(self) -> int:
+        """The label of the next round among the holders alone."""
+        self._holders_round += 1
+        return self._holders_round
 
-    def next_reconstruction_set(self) -> tuple[str, ...]:
-        """The t + 1 holders whose turn it is. A linear round needs no others' shares."""
-        self._turn += 1
-        count = len(self.holders)
-        return tuple(self.holders[(self._turn + n) % count] for n in range(self.threshold + 1))
+    def note(self, opening: Opening | None, count: int) -> None:
+        if opening and count:
+            self.seen[opening] += count
+
+    def seeded_by(self, dealer: str) -> tuple[str, ...]:
+        """The t holders whose shares `dealer` expands from seeds. A holder sends itself its own."""
+        start = self.point.get(dealer) or sum(dealer.encode()) % len(self.holders)
+        return (self.holders * 2)[start : start + self.threshold]
 
     def weight(self, reconstruction_set: Sequence[str]) -> int:
         """This holder's Lagrange weight within `reconstruction_set`."""
@@ -82,27 +86,13 @@ class Session:
             reconstruction_set.index(self.me)
         ]
 
-    async def deal(
-        self,
-        values: Sequence[int],
-        sizes: Callable[[str], int],
-        reconstruction_set: Sequence[str] | None = None,
-    ) -> dict[str, bytes]:
-        """Share this member's `values`. A holder gets its shares of each member's, as bytes."""
-        tag, reconstruction_set = self._tag(), reconstruction_set or self.holders
-        if values:
-            shares = split(
-                Vector.of(values), self.threshold, [self.point[node] for node in reconstruction_set]
-            )
-            for node, share in zip(reconstruction_set, shares, strict=True):
-                self.channel.send(node, tag, share)
-        if self.me not in reconstruction_set:
-            return {}
-        expected = {node: size for node in self.members if (size := sizes(node))}
-        dealt = await self.channel.collect(expected, tag)
-        for node, data in dealt.items():
-            check_size(node, data, expected[node])
-        return dealt
+    def sizes(self, size_of: Callable[[str], int]) -> dict[str, int]:
+        """For a holder: the members that deal anything, with how much."""
+        return {n: size for n in self.members if (size := size_of(n))} if self.holds else {}
+
+    async def deal(self, values: Sequence[int], sizes: Callable[[str], int]) -> dict[str, bytes]:
+        """Share this member's `values` verifiably. A holder gets its shares of each member's."""
+        return (await dealing.deal(self, self.tag(), values, self.sizes(sizes))).shares
 
     async def deal_values(
         self, values: Sequence[int], sizes: Callable[[str], int]
@@ -110,30 +100,42 @@ class Session:
         dealt = await self.deal(values, sizes)
         return {node: Vector.from_bytes(data).values() for node, data in dealt.items()}
 
+    def reconstruct(self, received: Mapping[str, bytes], size: int) -> list[int]:
+        """The values behind all holders' shares. Wrong ones are named, and never just corrected:
+        a minority can make an honest holder's share look like the wrong one."""
+        for node, data in received.items():
+            if len(data) != size * ELEMENT_BYTES:
+                raise FaultError(f"node {node} sent shares of the wrong size", node)
+        points, count = [self.point[node] for node in received], self.threshold + 1
+        shares = list(map(Vector.from_bytes, received.values()))
+        if consistent(points, shares, self.threshold):
+            return recombine(points[:count], shares[:count]).values()
+        seed = os.urandom(32)
+        combined = [fingerprint(seed, data) for data in received.values()]
+        if wrong := wrong_points(points, combined, self.threshold):
+            nodes = [self.holders[point - 1] for point in wrong]
+            raise FaultError(f"node {', '.join(nodes)} gave a wrong share", *nodes)
+        raise CheckError("the holders' shares do not fit together, and too few agree to say whose")
+
     async def open(
-        self,
-        parts: Sequence[tuple[Opening, int]],
-        shares: Mapping[str, bytes],
-        reconstruction_set: Sequence[str] | None = None,
+        self, parts: Sequence[tuple[Opening, int]], shares: Mapping[str, bytes]
     ) -> list[int]:
-        """Open to each member its entry of `shares`, which only `reconstruction_set` needs to pass.
+        """Open to each member its entry of `shares`, which only holders need to pass.
 
         `parts` names what this member gets, piece by piece, with the size of each.
         """
-        tag, reconstruction_set = self._tag(), reconstruction_set or self.leading
-        if self.me in reconstruction_set:
+        tag = self.tag()
+        if self.holds:
+            await self.mpc.check()
             for node, data in shares.items():
                 if data:
                     self.channel.send(node, tag, data)
-        size = sum(count for _, count in parts)
-        if not size:
+        if not (size := sum(count for _, count in parts)):
             return []
-        received = await self.channel.collect(reconstruction_set, tag)
-        for node, data in received.items():
-            check_size(node, data, size)
-        self.seen.update({opening: count for opening, count in parts if count})
-        vectors = [Vector.from_bytes(data) for data in received.values()]
-        return recombine([self.point[node] for node in reconstruction_set], vectors).values()
+        received = await self.channel.collect(self.holders, tag)
+        for opening, count in parts:
+            self.note(opening, count)
+        return self.reconstruct(received, size)
 
     async def reshare(
         self,
@@ -176,35 +178,58 @@ class Session:
         receivers: Collection[str],
     ) -> dict[str, Value]:
         """As `show`, with a value for each receiver. A sender is blamed for a malformed one."""
-        tag = self._tag()
+        tag = self.tag()
         if self.me in senders:
-            encoded: dict[int, bytes] = {}
-            for node in receivers:
-                key = id(values[node])
-                if key not in encoded:
-                    data = optional(codec).write(values[node])
-                    encoded[key] = json.dumps(data, allow_nan=False).encode()
-                self.channel.send(node, tag, encoded[key])
+            for node, data in relaying.encode_each(codec, values, receivers).items():
+                self.channel.send(node, tag, data)
         if self.me not in receivers:
             return {}
-        self.seen[opening] += 1
-        found = {}
-        for node, data in (await self.channel.collect(senders, tag)).items():
-            try:
-                found[node] = codec.read(json.loads(data))
-            except (ValueError, RecursionError):
-                raise PeerError(f"node {node} sent a malformed message", node) from None
+        self.note(opening, 1)
+        told = await self.channel.collect(senders, tag)
+        return {node: relaying.decode(codec, node, data) for node, data in told.items()}
+
+    async def declare(
+        self, opening: Opening, codec: Codec[Value], value: Value | None, senders: Collection[str]
+    ) -> dict[str, Value]:
+        """Each sender gives the holders its value, and they make sure that all got the same."""
+        tag = self.tag()
+        if self.me in senders:
+            signed = receipts.sign(self, tag, relaying.encode(codec, value))
+            for node in self.holders:
+                self.channel.send(node, tag, signed)
+        if not self.holds:
+            return {}
+        self.note(opening, 1)
+        told = await self.channel.collect(senders, tag)
+        own = {node: receipts.accept(self, tag, node, data) for node, data in told.items()}
+        await receipts.echo(self, tag, own)
+        start = receipts.SIGNATURE_BYTES
+        return {node: relaying.decode(codec, node, data[start:]) for node, data in told.items()}
+
+    async def tell(
+        self, opening: Opening, codec: Codec[Value], value: Value | None, *, confirmed: bool = True
+    ) -> Value:
+        """What all holders know, passed on to the other members."""
+        self.note(opening, 1)
+        if confirmed:
+            others = [node for node in self.members if node not in self.point]
+            told = await relaying.tell_each(self, codec, dict.fromkeys(others, value), others)
+        else:
+            told = await relaying.tell_unconfirmed(self, codec, value)
+        found = value if self.holds else told
+        assert found is not None
         return found
 
-    async def tell(self, opening: Opening, codec: Codec[Value], value: Value | None) -> Value:
-        """What all holders know, passed on to the other members."""
-        others = [node for node in self.members if node not in self.point]
-        told = await self.show(opening, codec, value, [self.relay], others)
-        if not self.holds:
-            return told[self.relay]
-        assert value is not None
-        self.seen[opening] += 1
-        return value
+    async def tell_each(
+        self,
+        opening: Opening,
+        codec: Codec[Value],
+        values: Mapping[str, Value],
+        receivers: Collection[str],
+    ) -> Value | None:
+        """What all holders know for each receiver, passed on to that one."""
+        self.note(opening, self.me in receivers)
+        return await relaying.tell_each(self, codec, values, receivers)
 
     async def publish(
         self,
@@ -212,14 +237,9 @@ class Session:
         codec: Codec[Value],
         value: Value | None,
         speakers: Collection[str] = (),
+        *,
+        confirmed: bool = True,
     ) -> Mapping[str, Value]:
         """The value of every member that has one, for all to see. `speakers` must have one."""
-        told = await self.show(opening, optional(codec), value, self.members, [self.relay])
-        said = {node: found for node, found in told.items() if found is not None}
-        for node in speakers if self.me == self.relay else ():
-            if node not in said:
-                raise PeerError(f"node {node} sent a malformed message", node)
-        heard = await self.show(opening, by_name(codec), said, [self.relay], self.members)
-        if not set(speakers) <= heard[self.relay].keys() <= set(self.members):
-            raise PeerError(f"node {self.relay} sent a malformed message", self.relay)
-        return heard[self.relay]
+        self.note(opening, 1)
+        return await relaying.publish(self, codec, value, speakers, confirmed)

@@ -11,7 +11,7 @@ from typing import Any
 
 import structlog
 
-from lemd.errors import ClearingError, LemdError, OwnProblemError, PeerError
+from lemd.errors import ClearingError, FaultError, LemdError, OwnProblemError, PeerError
 from lemd.market.public import Deadlines
 from lemd.node.journal import Journal
 from lemd.node.logs import describe_crash
@@ -170,7 +170,8 @@ class Attendance:
             self._journal.keep(job, outcome, self._work.detail, (self._substation,))
         except PeerError as error:
             log.warning("the session broke off", day=str(job.day), reason=str(error))
-            self._do(follower.broke(error.peers, time.monotonic()))
+            seen = isinstance(error, FaultError)
+            self._do(follower.broke(error.peers, time.monotonic(), seen=seen))
         except LemdError as error:
             if isinstance(error, ClearingError) and not isinstance(error, OwnProblemError):
                 self.on_impasse(str(error))
@@ -181,7 +182,7 @@ class Attendance:
         except Exception as error:
             # Peers' messages are checked as they arrive, so this is the node's own fault.
             log.error("the session crashed", day=str(job.day), error=describe_crash(error))
-            self._do(follower.broke((), time.monotonic()))
+            self._do(follower.broke((self._router.me,), time.monotonic()))
         else:
             self._prepared = outcome
             self._do(follower.prepared(time.monotonic()))

@@ -32,13 +32,16 @@ from lemd.transport.identity import Identity
 log = structlog.get_logger()
 
 
-def _session(channel: Channel, market: Market, start: Start) -> Session:
+def _session(channel: Channel, market: Market, identity: Identity, start: Start) -> Session:
     """A node checks the quorum itself, since its own privacy rests on it."""
-    members = [node for node in market.ids if node in set(start.members)]
-    holders = [node for node in market.holders if node in set(members)]
+    present = set(start.members)
+    members = [node for node in market.ids if node in present]
+    holders = [node for node in market.holders if node in present and node not in start.named]
     if len(holders) < market.fewest_holders or market.substation not in members:
         raise InputError(f"{start.job.day}: the substation began a session without a quorum")
-    return Session(channel, members, holders)
+    for node in start.named:
+        log.warning("a node broke the protocol, and is left out", day=str(start.job.day), peer=node)
+    return Session(channel, members, holders, identity, start.attempt, careful=start.careful)
 
 
 def _log_openings(session: Session, job: Job) -> None:
@@ -70,21 +73,18 @@ class Jobs:
         own = self.inputs.private(public.day, self.store.plan, notes)
 
         async def run(channel: Channel, start: Start) -> ClearedDay:
-            session = _session(channel, public.market, start)
+            session = _session(channel, public.market, self.identity, start)
             began, cpu = time.perf_counter(), time.process_time()
-            with session.running():
-                cleared = await clear(session, public, own, self.on_progress)
-                self.usage = {
-                    "seconds": time.perf_counter() - began,
-                    "cpu_seconds": time.process_time() - cpu,
-                    "iterations": cleared.summary.iterations,
-                    "bytes": channel.sent_bytes,
-                    "messages": channel.sent_messages,
-                    "rounds": channel.waits,
-                }
-                outcome = await commit_payoffs(
-                    session, public, self.identity, start.attempt, cleared
-                )
+            cleared = await clear(session, public, own, self.on_progress)
+            self.usage = {
+                "seconds": time.perf_counter() - began,
+                "cpu_seconds": time.process_time() - cpu,
+                "iterations": cleared.summary.iterations,
+                "bytes": channel.sent_bytes,
+                "messages": channel.sent_messages,
+                "rounds": channel.waits,
+            }
+            outcome = await commit_payoffs(session, public, self.identity, start.attempt, cleared)
             _log_openings(session, start.job)
             log.info("cost of clearing", day=str(day), **self.usage)
             assert outcome.own is not None
@@ -98,12 +98,11 @@ class Jobs:
             self._evidence(cleared, allow_trial, [])
 
         async def run(channel: Channel, start: Start) -> SettledDay:
-            session, notes = _session(channel, market, start), list[str]()
+            session, notes = _session(channel, market, self.identity, start), list[str]()
             evidence = self._evidence(cleared, allow_trial, notes)
-            with session.running():
-                settled = await settle(
-                    session, self.identity, start.attempt, cleared, start.previous_holders, evidence
-                )
+            settled = await settle(
+                session, self.identity, start.attempt, cleared, start.previous_holders, evidence
+            )
             _log_openings(session, job)
             _log_findings(job, settled)
             assert settled.own is not None

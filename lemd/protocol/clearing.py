@@ -1,11 +1,14 @@
-"""Clear a day on shares: answer a distributed method's requests inside SMPC."""
+"""Clear a day on shares: answer a distributed method's requests inside SMPC.
+
+A first session takes the quick way, and is audited once at its end. If anything is amiss it breaks
+off and blames nobody. The next is careful: it checks each round as it goes, and so finds the cause.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
-
-import numpy as np
 
 from lemd.clearing.exchange import (
     LARGEST_TERM,
@@ -13,101 +16,144 @@ from lemd.clearing.exchange import (
     Announce,
     Cleared,
     Combine,
-    LinearMap,
     Progress,
     Request,
     Slice,
+    Steps,
     SumCovers,
 )
 from lemd.clearing.methods import method_for
+from lemd.errors import CheckError, ClearingError, FaultError, OwnProblemError, PeerError
+from lemd.market.openings import Opening
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
-from lemd.mpc import fixed_point
-from lemd.mpc.field import ELEMENT_BYTES, Vector, total
+from lemd.mpc.field import Vector, total
+from lemd.mpc.intervals import Arithmetic
+from lemd.mpc.seeds import Seeds
 from lemd.mpc.session import Session
+from lemd.protocol.rounds import Exchanged, audit, combine_checked, combine_quickly
 from lemd.records.codec import FLAG, checked
+
+# Each round of these kinds replaces the one before, so an error in any but the last one heals.
+_REPEATED = (Opening.MULTIPLIERS, Opening.NEIGHBOUR_AVERAGES, Opening.LIMIT_TOTALS)
 
 
 async def clear(
     session: Session, public: MarketDay, own: NodeDay, watch: Callable[[Progress], None]
 ) -> Cleared:
     steps = method_for(public, session.members, secure=True)(own)
-    answer = None
-    while True:
+    if session.careful:
+        return await _Careful(session, session.mpc, watch).run(steps)
+    seeds = await Seeds.exchange(session)
+    with ExitStack() as stack:
+        mpc: Arithmetic = session.mpc
+        if session.holds:
+            from lemd.mpc.runtime import quick_holder  # only holders run MPyC, or even import it
+
+            mpc = stack.enter_context(quick_holder(session, seeds))
         try:
-            request = steps.send(answer)
-        except StopIteration as stop:
-            cleared: Cleared = stop.value
-            return cleared
-        answer = await _answer(session, request, watch)
+            return await _Quick(session, mpc, watch, seeds).run(steps)
+        except FaultError as error:
+            # A node that was misled earlier on may be sending this in good faith.
+            raise CheckError("a message did not fit the clearing") from error
 
 
-async def _answer(session: Session, request: Request, watch: Callable[[Progress], None]) -> Any:
-    match request:
-        case Combine():
-            return await _combine(session, request)
-        case Announce():
-            value, codec = request.value or None, checked(request.shape)
-            return await session.publish(request.opening, codec, value, request.speakers)
-        case Progress():
-            return watch(request)
-    term = int(not request.bit) if isinstance(request, AllAgree) else request.term
-    dealt = await session.deal_values([term], lambda _: 1)
-    verdict = None
-    if session.holds:
-        value = sum(share for (share,) in dealt.values())
-        if isinstance(request, SumCovers):
-            bits = (LARGEST_TERM * len(session.members)).bit_length()
-            (value,) = await session.mpc.is_negative([value], bits)
-        (verdict,) = await session.mpc.is_zero([value])
-    return await session.tell(request.opening, FLAG, verdict)
+class _Careful:
+    """Answers to a method's requests, each checked before it is given."""
+
+    confirmed = True
+
+    def __init__(
+        self, session: Session, mpc: Arithmetic, watch: Callable[[Progress], None]
+    ) -> None:
+        self._session, self._mpc, self._watch = session, mpc, watch
+
+    async def run(self, steps: Steps[Cleared]) -> Cleared:
+        answer = None
+        while True:
+            try:
+                request = steps.send(answer)
+            except StopIteration as stop:
+                cleared: Cleared = stop.value
+                return cleared
+            answer = await self._answer(request)
+
+    async def _answer(self, request: Request) -> Any:
+        match request:
+            case Combine():
+                return await self._combine(request)
+            case Announce():
+                return await self._session.publish(
+                    request.opening,
+                    checked(request.shape),
+                    request.value or None,
+                    request.speakers,
+                    confirmed=self.confirmed,
+                )
+            case Progress():
+                return self._watch(request)
+        return await self._test(request)
+
+    async def _combine(self, request: Combine) -> Slice:
+        return (await combine_checked(self._session, request)).answer
+
+    async def _deal(self, values: Sequence[int], sizes: Callable[[str], int]) -> dict[str, bytes]:
+        return await self._session.deal(values, sizes)
+
+    async def _test(self, request: AllAgree | SumCovers) -> bool:
+        session, verdict = self._session, None
+        term = int(not request.bit) if isinstance(request, AllAgree) else request.term
+        dealt = await self._deal([term], lambda _: 1)
+        if session.holds:
+            value = total(map(Vector.from_bytes, dealt.values())).values()
+            if isinstance(request, SumCovers):
+                bits = (LARGEST_TERM * len(session.members)).bit_length()
+                value = await self._mpc.is_negative(value, bits)
+            (verdict,) = await self._mpc.is_zero(value)
+        told = await session.tell(request.opening, FLAG, verdict, confirmed=self.confirmed)
+        if told and isinstance(request, AllAgree) and not request.bit:
+            raise CheckError("the holders say that all agree, but this node does not")
+        return told
 
 
-def rows_of(linear: LinearMap, dealt: Mapping[str, bytes]) -> dict[str, list[Vector]]:
-    """The rows at the start of what each member dealt."""
-    width = linear.width * ELEMENT_BYTES
-    return {
-        node: [
-            Vector.from_bytes(data[row * width : (row + 1) * width])
-            for row in range(linear.inputs(node))
-        ]
-        for node, data in dealt.items()
-    }
+class _Quick(_Careful):
+    """Answers that are not checked until the method has ended."""
 
+    confirmed = False
 
-async def _combine(session: Session, request: Combine) -> Slice:
-    """One message from each member to each holder of the reconstruction set, and one back."""
-    linear, summed, reconstruction_set = (
-        request.map,
-        len(request.summed),
-        session.next_reconstruction_set(),
-    )
-    values = fixed_point.dithered_rows(request.rows) + fixed_point.exact(request.summed)
-    dealt = await session.deal(
-        values,
-        lambda node: (linear.inputs(node) * linear.width if linear else 0) + summed,
-        reconstruction_set,
-    )
-    shares = {}
-    if dealt:
-        tail = summed * ELEMENT_BYTES
-        sums = (
-            total(Vector.from_bytes(d[-tail:]) for d in dealt.values()).to_bytes() if tail else b""
+    def __init__(
+        self, session: Session, mpc: Arithmetic, watch: Callable[[Progress], None], seeds: Seeds
+    ) -> None:
+        super().__init__(session, mpc, watch)
+        self._seeds = seeds
+        self._audited: dict[object, Exchanged] = {}
+
+    async def run(self, steps: Steps[Cleared]) -> Cleared:
+        try:
+            cleared = await super().run(steps)
+        except PeerError:
+            raise
+        except Exception as error:
+            # One wrong share can make a sound problem look infeasible, or overflow its solver.
+            if isinstance(error, OwnProblemError) or not isinstance(error, ClearingError):
+                raise CheckError("this node cannot go on with what it was given") from error
+            await self._audit()
+            raise
+        await self._audit()
+        return cleared
+
+    async def _audit(self) -> None:
+        await audit(self._session, list(self._audited.values()))
+
+    async def _combine(self, request: Combine) -> Slice:
+        done = await combine_quickly(self._seeds, request)
+        repeated = request.map is not None and request.map.opening in _REPEATED
+        self._audited[request.map.opening if request.map and repeated else done] = done
+        return done.answer
+
+    async def _deal(self, values: Sequence[int], sizes: Callable[[str], int]) -> dict[str, bytes]:
+        session, expected = self._session, self._session.sizes(sizes)
+        secret = Vector.of(values) if values else None
+        return dict(
+            zip(expected, await self._seeds.deal(session.tag(), secret, expected), strict=True)
         )
-        slices = linear.apply(rows_of(linear, dealt)) if linear else {}
-        # Nodes with the same prices get the same row, which is written out only once.
-        rows = {id(row): row for found in slices.values() for row in found}
-        written = {key: row.to_bytes() for key, row in rows.items()}
-        shares = {
-            node: b"".join([*(written[id(row)] for row in slices.get(node, ())), sums])
-            for node in session.members
-        }
-    size = linear.outputs(session.me) * linear.width if linear else 0
-    parts = [(linear.opening, size)] if linear else []
-    parts += [(request.sum_opening, summed)] if request.sum_opening else []
-    opened = await session.open(parts, shares, reconstruction_set)
-    sliced = np.zeros((0, 0))
-    if linear:
-        bits = fixed_point.ROW_BITS + fixed_point.DITHER_BITS + linear.shift
-        sliced = fixed_point.real(opened[:size], bits).reshape(-1, linear.width)
-    return Slice(sliced, fixed_point.real(opened[size:], fixed_point.SUM_BITS))

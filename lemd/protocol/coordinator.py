@@ -3,6 +3,9 @@
 No day clears or settles without the substation, so it may as well hold the one decision that
 counts. An outcome is final only when every member has it on disk and the substation has stored
 that fact; whoever misses the news asks again.
+
+A node is named when more members saw it break the protocol than the t that may collude. A holder
+then stays as a plain member, so that the day ends as it would have. A plain member is left out.
 """
 
 from __future__ import annotations
@@ -63,12 +66,17 @@ class Coordinator:
         self._strikes: Counter[str] = Counter()
         self._differs: dict[str, list[str]] = {}
         self._last_members: tuple[str, ...] = ()
+        self._named: list[str] = []
+        self._expelled: set[str] = set()
+        # A session among the same members is careful after a failed check, or two other breaks.
+        self._doubts = 0
         self._attempts = 0
         self._call(self.began)
 
     def _call(self, now: float) -> None:
         self._attempts += 1
         self._since = now
+        self._accused_at: float | None = None
         self._statuses: dict[str, Status] = {}
         self._heard: dict[str, float] = {}
         self.order: Order = Call(
@@ -112,18 +120,42 @@ class Coordinator:
         elif now - self._since > self.deadlines.session_seconds:
             self.give_up(self._failure("it took longer than session_seconds", busy))
         elif broken or silent or self._out.intersection(busy):
-            blamed = self._statuses[broken[0]].suspects or broken[:1] if broken else silent
-            self._strikes.update(set(blamed))
+            if not self._blame(start, broken, silent, now):
+                return
             self._last_members = start.members
             if self._attempts >= MOST_ATTEMPTS:
                 self.give_up(self._failure(f"{MOST_ATTEMPTS} sessions broke off", self._strikes))
             else:
                 self._call(now)
 
+    def _blame(self, start: Start, broken: list[str], silent: list[str], now: float) -> bool:
+        """Draw the consequences of a broken session, unless more witnesses may still speak."""
+        holders = self._holders(start.members)
+        witnesses = Counter(node for n in broken for node in set(self._statuses[n].culprits))
+        named = [node for node in start.members if witnesses[node] > threshold_of(len(holders))]
+        if named:
+            self._expelled.update(node for node in named if node not in holders)
+            self._named += [node for node in named if node not in self._named]
+            self._doubts = 0
+            return True
+        if witnesses:
+            self._accused_at = now if self._accused_at is None else self._accused_at
+            waited = now - self._accused_at >= self.deadlines.silence_seconds / 5
+            if not waited and len(broken) < len(start.members):
+                return False
+        reports = [self._statuses[node].suspects for node in broken]
+        self._doubts += 1 if all(reports) else 2
+        self._strikes.update(set(next(filter(None, reports), silent)))
+        return True
+
+    def _holders(self, members: Collection[str]) -> list[str]:
+        present = set(members).difference(self._named)
+        return [node for node in self.market.holders if node in present]
+
     def _count(self, call: Call, now: float) -> None:
         market = self.market
         barred = {node for node, count in self._strikes.items() if count >= MOST_STRIKES}
-        barred = barred - {market.substation} | self._out
+        barred = barred - {market.substation} | self._out | self._expelled
         links = {
             node: set(status.links)
             for node, status in self._statuses.items()
@@ -138,26 +170,32 @@ class Coordinator:
             # After a broken session there is no need to wait for a node that nobody can reach.
             awaited = set(self._last_members) & set(links).union(*links.values())
         previous_holders = tuple(
-            n for n in self.earlier_holders if n in members and self._statuses[n].keeps
+            node
+            for node in self.earlier_holders
+            if node in members and self._statuses[node].keeps and node not in self._named
         )
         lack = self._lack(members, previous_holders)
         late = now - self._since >= self.deadlines.join_seconds
-        missing = tuple(node for node in market.ids if node not in set(members))
+        present = set(members)
+        missing = tuple(node for node in market.ids if node not in present)
         if not lack and (late or not awaited.intersection(missing) - barred):
             self._since = now
+            self._doubts *= tuple(members) == self._last_members
             self.order = Start(
                 job=self.job,
                 attempt=call.attempt,
                 members=tuple(members),
                 previous_holders=previous_holders,
+                careful=self._doubts >= 2,
+                named=tuple(self._named),
             )
-        elif late or market.substation in self._out:
+        elif late or market.substation in barred or (self._named and not missing):
             self.give_up(self._failure(f"there is no quorum: {lack}", missing))
         elif missing != call.missing:
             self.order = replace(call, missing=missing)
 
     def _lack(self, members: Collection[str], previous_holders: Collection[str]) -> str | None:
-        holders = sum(node in members for node in self.market.holders)
+        holders = len(self._holders(members))
         needed = threshold_of(len(self.earlier_holders)) + 1
         if self.market.substation not in members:
             return "the substation cannot take part"
@@ -180,4 +218,5 @@ class Coordinator:
         return (
             f"{self.job.day}: {self.job.kind} failed, as {cause}. "
             f"Missing: {', '.join(map(name, nodes)) or 'nobody'}."
+            + "".join(f" Node {node} broke the protocol." for node in self._named)
         )

@@ -135,8 +135,9 @@ class Follower:
         self._prepared = self.status.attempt
         return [self._report(now, "prepared")]
 
-    def broke(self, suspects: tuple[str, ...], now: float) -> list[Effect]:
-        self.status = replace(self.status, suspects=suspects)
+    def broke(self, suspects: tuple[str, ...], now: float, *, seen: bool = False) -> list[Effect]:
+        """`seen` means that this node saw the suspects break the protocol."""
+        self.status = replace(self.status, suspects=suspects, culprits=suspects if seen else ())
         return [Move(Event.JOIN, suspects), self._report(now, "broken")]
 
     def stalled(self, now: float) -> None:
@@ -158,7 +159,7 @@ class Follower:
     def _turn_to(self, attempt: str) -> None:
         if self.status.attempt is not None:
             self._earlier.add(self.status.attempt)
-        self.status = replace(self.status, attempt=attempt, suspects=())
+        self.status = replace(self.status, attempt=attempt, suspects=(), culprits=())
 
     def _answer(self, call: Call, now: float) -> list[Effect]:
         effects: list[Effect] = []
@@ -183,6 +184,7 @@ class Follower:
             effects = self._stop_session()
             self._turn_to(start.attempt)
             kept = self._prepared == start.attempt
+            self.status = replace(self.status, suspects=() if kept else (self._me,))
             return [*effects, self._report(now, "prepared" if kept else "broken")]
         if self.status.state != "ready":
             return []

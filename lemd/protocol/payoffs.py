@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lemd.clearing.exchange import Cleared
-from lemd.errors import PeerError
+from lemd.errors import FaultError
 from lemd.market.openings import Opening
 from lemd.market.outcome import Award
 from lemd.market.public import MarketDay
@@ -24,7 +24,7 @@ from lemd.protocol.amounts import (
     dot,
     money_weights,
 )
-from lemd.protocol.clearing import rows_of
+from lemd.protocol.rounds import rows_of
 from lemd.protocol.transcript import Binding
 from lemd.records.clearing import ClearedDay, ClearingRecord, OwnClearing
 from lemd.records.codec import by_name
@@ -95,20 +95,17 @@ async def _exchange(
     session: Session, public: MarketDay, identity: Identity, binding: Binding, own: SignedCommitment
 ) -> Mapping[str, SignedCommitment]:
     """The holders and the substation get every member's commitment; the others keep their own."""
-    receivers = dict.fromkeys(session.holders)
-    told = await session.show(
-        Opening.COMMITMENTS, SIGNED_COMMITMENT, own, session.members, receivers
-    )
+    told = await session.declare(Opening.COMMITMENTS, SIGNED_COMMITMENT, own, session.members)
     for node, signed_commitment in told.items():
         if not binding.commitment_holds(identity.certificates[node], node, signed_commitment):
-            raise PeerError(f"node {node}'s commitment is not validly signed", node)
-    root = [] if public.market.substation in receivers else [public.market.substation]
-    passed = await session.show(
-        Opening.COMMITMENTS, by_name(SIGNED_COMMITMENT), told, [session.relay], root
+            raise FaultError(f"node {node}'s commitment is not validly signed", node)
+    # One of the market's holders that is none today may be one again at settlement.
+    keepers = {public.market.substation, *public.market.holders}.difference(session.holders)
+    others = [node for node in session.members if node in keepers]
+    passed = await session.tell_each(
+        Opening.COMMITMENTS, by_name(SIGNED_COMMITMENT), dict.fromkeys(others, told), others
     )
-    if passed and passed[session.relay].keys() != set(session.members):
-        raise PeerError(f"node {session.relay} sent a malformed message", session.relay)
-    return told or passed.get(session.relay) or {session.me: own}
+    return told or passed or {session.me: own}
 
 
 async def _energy_payoffs(
@@ -126,12 +123,14 @@ async def _energy_payoffs(
     )
     if not session.holds:
         return []
-    prices = linear.apply(rows_of(linear, dealt))
-    products = [dot(prices[node][0].values()[:steps], own) for node, own in schedules.items()]
-    fraction = fixed_point.ROW_BITS + linear.shift
-    sums = await session.mpc.truncate(
-        await session.mpc.reduce_degree(products), fraction - _KEPT_BITS, fraction + _PRODUCT_BITS
+    prices = linear.apply(rows_of(Vector, linear, dealt))
+    products = await session.mpc.dots(
+        [price for node in schedules for price in prices[node][0].values()[:steps]],
+        [power for own in schedules.values() for power in own[:steps]],
+        steps,
     )
+    fraction = fixed_point.ROW_BITS + linear.shift
+    sums = await session.mpc.truncate(products, fraction - _KEPT_BITS, fraction + _PRODUCT_BITS)
     money = pricing.price_per_mwh * units.kw * public.money_per_unit
     (weight,) = money_weights([money / 2**_KEPT_BITS])
     return await session.mpc.truncate(

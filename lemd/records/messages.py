@@ -50,7 +50,8 @@ class Status:
     """From each node to the substation.
 
     `asking` wants an outcome without taking part, `broken` has lost its session, and `out` cannot
-    take part. `keeps` says that the node still has its stored shares of the day.
+    take part. `keeps` says that the node still has its stored shares of the day. `suspects` may
+    have broken the session, and `culprits` were seen to break the protocol.
     """
 
     job: Job
@@ -60,6 +61,7 @@ class Status:
     links: tuple[str, ...] = ()
     suspects: tuple[str, ...] = ()
     keeps: bool = False
+    culprits: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,14 @@ class Call:
 
 @dataclass(frozen=True)
 class Start:
+    """The `named` nodes broke the protocol, and hold no shares even if they are members."""
+
     job: Job
     attempt: str
     members: tuple[str, ...]
     previous_holders: tuple[str, ...]
+    careful: bool = False
+    named: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,12 +153,21 @@ _TYPES: dict[type, tuple[str, Codec[Any]]] = {
             links=TEXTS,
             suspects=TEXTS,
             keeps=FLAG,
+            culprits=TEXTS,
         ),
     ),
     Call: ("call", record(Call, job=_JOB, attempt=ATTEMPT, terms=_TERMS, missing=TEXTS)),
     Start: (
         "start",
-        record(Start, job=_JOB, attempt=ATTEMPT, members=TEXTS, previous_holders=TEXTS),
+        record(
+            Start,
+            job=_JOB,
+            attempt=ATTEMPT,
+            members=TEXTS,
+            previous_holders=TEXTS,
+            careful=FLAG,
+            named=TEXTS,
+        ),
     ),
     Decided: (
         "decided",

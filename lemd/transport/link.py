@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import cast
 
 _HEADER = struct.Struct("<IB")
-LARGEST_FRAME = 64 * 2**20
+LARGEST_FRAME = 256 * 2**20
 _LARGEST_HELLO = 4096
 _LARGEST_BACKLOG = 4 * LARGEST_FRAME
 

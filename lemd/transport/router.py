@@ -19,12 +19,19 @@ from lemd.transport.mesh import Mesh
 
 _DATA = struct.Struct("<8sq")
 _SIGNATURE = 128
-_DOMAIN = b"lemd/1/control\n"
+_DOMAIN = b"lemd/2/control\n"
 _EARLY_SECONDS = 60
+_HELD_SECONDS = 5
+_MOST_BOOTS = 1024
 
 
 class Router:
-    """Two nodes that have no link reach each other through a holder, so every message is signed."""
+    """Two nodes that have no link reach each other through a holder, so every message is signed.
+
+    Each start of a process draws a boot id. A message names its sender's and its receiver's, and is
+    numbered. So it counts once, and only at the process that it was written for: not after that
+    one's restart, nor in another market.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.me = mesh, mesh.identity.node
@@ -32,8 +39,13 @@ class Router:
         self.on_message: Callable[[str, Any], None] = lambda *_: None
         self.on_change: Callable[[], None] = lambda: None
         self._boot, self._count = os.urandom(8).hex(), 0
-        self._latest: dict[str, tuple[str, int]] = {}
+        self._boots: dict[str, str] = {}
+        # The number of the latest message from each of a sender's boots.
+        self._counts: dict[str, dict[str, int]] = {}
+        # Messages that wait for their receiver's boot id.
+        self._held: dict[str, deque[tuple[float, Any]]] = {}
         self._via: dict[str, str] = {}
+        self._linkable = set(mesh.topology.peers)
         self._channels: dict[bytes, tuple[Channel, Collection[str]]] = {}
         # A peer may hear of a session, and send its first shares, before this node hears of it.
         self._early: dict[str, deque[tuple[float, bytes]]] = {}
@@ -43,15 +55,23 @@ class Router:
         if node == self.me:
             asyncio.get_running_loop().call_soon(self.on_message, node, body)
             return
+        if node in self._boots:
+            self._post(node, self._boots[node], body)
+        else:
+            self._held.setdefault(node, deque(maxlen=4)).append((time.monotonic(), body))
+            self._post(node, "", None)
+
+    def _post(self, node: str, boot: str, body: Any, via: str | None = None) -> None:
+        """A message without a body only gives its sender's boot id."""
         self._count += 1
         links = self.mesh.links
-        if node in self.mesh.topology.peers:
+        if node in self._linkable:
             via = node
-        else:
+        elif via is None:
             relays = [self._via[node]] if self._via.get(node) in links else list(links)
             via = relays[self._count % len(relays)] if relays else node
         if via in links:
-            text = json.dumps([self.me, node, self._boot, self._count, body]).encode()
+            text = json.dumps([self.me, node, self._boot, boot, self._count, body]).encode()
             signature = self.mesh.identity.sign(_DOMAIN + text).encode()
             self.mesh.send(via, Frame.CONTROL, signature + text)
 
@@ -116,9 +136,9 @@ class Router:
     def _control(self, peer: str, payload: bytes) -> None:
         signature, text = payload[:_SIGNATURE].decode("latin-1"), payload[_SIGNATURE:]
         try:
-            sender, receiver, boot, count, body = json.loads(text)
+            sender, receiver, boot, meant_for, count, body = json.loads(text)
             certificate = self.mesh.identity.certificates.get(sender)
-            if not (isinstance(count, int) and isinstance(receiver, str)):
+            if not (isinstance(count, int) and isinstance(receiver, str) and isinstance(boot, str)):
                 raise TypeError
         except (ValueError, TypeError, RecursionError):
             self.mesh.reject(peer, "it sent garbage")
@@ -131,7 +151,21 @@ class Router:
             # The link stays: a relay may have passed this on in good faith.
             self.mesh.complain("it sent a message that its claimed sender did not sign", peer=peer)
             return
-        last_boot, last_count = self._latest.get(sender, ("", 0))
-        if boot != last_boot or count > last_count:
-            self._latest[sender], self._via[sender] = (boot, count), peer
-            self.on_message(sender, body)
+        if meant_for != self._boot:
+            self._post(sender, boot, None, peer)
+        elif self._is_new(sender, boot, count):
+            self._boots[sender], self._via[sender] = boot, peer
+            for since, held in self._held.pop(sender, ()):
+                if time.monotonic() - since < _HELD_SECONDS:
+                    self._post(sender, boot, held)
+            if body is not None:
+                self.on_message(sender, body)
+
+    def _is_new(self, sender: str, boot: str, count: int) -> bool:
+        counts = self._counts.setdefault(sender, {})
+        if count <= counts.get(boot, 0):
+            return False
+        counts[boot] = count
+        if len(counts) > _MOST_BOOTS:
+            del counts[next(iter(counts))]
+        return True

@@ -16,6 +16,9 @@ from lemd.market.openings import Opening
 from lemd.mpc import commitment, fixed_point, runtime
 from lemd.mpc.commitment import Commitment, check_same, prove_same
 from lemd.mpc.field import ORDER, Vector, recombine, signed, split
+from lemd.mpc.intervals import is_within
+from lemd.mpc.seeds import Seeds
+from lemd.mpc.words import Words, add_words, to_words
 
 elements = st.one_of(st.sampled_from([0, 1, ORDER - 1, 2**252]), st.integers(0, ORDER - 1))
 vectors = st.lists(elements, min_size=3, max_size=3)
@@ -59,25 +62,48 @@ def test_a_value_that_would_wrap_around_is_refused(value):
         fixed_point.dithered_rows(np.array([1.0, value]))
 
 
+words = st.one_of(st.sampled_from([0, 1, -1, 2**255 - 1]), st.integers(-(2**256), 2**256))
+rows = st.lists(words, min_size=3, max_size=3)
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(rows, st.lists(st.tuples(st.sampled_from("+-*"), rows), max_size=12))
+def test_words_wrap_around_as_integers_do(start, steps):
+    packed, plain = Words.of(start), start
+    for operation, other in steps:
+        if operation == "*":
+            packed, plain = packed * other[0], [a * other[0] for a in plain]
+        elif operation == "+":
+            packed, plain = packed + Words.of(other), list(map(int.__add__, plain, other))
+        else:
+            packed, plain = Words.of(other) - packed, list(map(int.__sub__, other, plain))
+    found = Words.from_bytes(add_words([packed.to_bytes()] * 2, [to_words(plain)])).values()
+    assert found == [(value + 2**255) % 2**256 - 2**255 for value in plain]
+
+
+@pytest.mark.parametrize("quick", [False, True])
 @pytest.mark.parametrize("count", [3, 4, 7])
-async def test_signs_zero_tests_and_shifts(count):
-    values = [0, 1, -1, 2**30 - 1, 1 - 2**30, 123456789]
+async def test_signs_zero_tests_intervals_and_shifts(count, quick):
+    values = [0, 1, -1, 2**30 - 1, 1 - 2**30, 123456789, 41, 42, -2]
 
     async def party(session):
         mine = values * (session.me == "0")
-        (shares,) = (await session.deal_values(mine, lambda n: 6 * (n == "0"))).values()
-        results = await session.mpc.is_negative(shares, 30)
-        results += await session.mpc.truncate(shares, 10, 30)
-        results += await session.mpc.reduce_degree([share * share for share in shares])
+        (shares,) = (await session.deal_values(mine, lambda n: 9 * (n == "0"))).values()
+        with runtime.quick_holder(session, await Seeds.exchange(session)) as by_mpyc:
+            mpc = by_mpyc if quick else session.mpc
+            results = await mpc.is_negative(shares, 30)
+            results += await mpc.truncate(shares, 10, 30)
+            results += await mpc.dots(shares, shares, 3)
+            tests = await mpc.is_zero(shares), await is_within(mpc, shares, -1, 41)
         data = dict.fromkeys(session.members, Vector.of(results).to_bytes())
-        opened = await session.open([(Opening.MASKED, 18)], data)
-        return await session.mpc.is_zero(shares), list(map(signed, opened))
+        return *tests, list(map(signed, await session.open([(Opening.MASKED, 21)], data)))
 
-    for zeros, opened in (await run_parties(count, party)).values():
+    for zeros, within, opened in (await run_parties(count, party)).values():
         assert zeros == [value == 0 for value in values]
-        assert opened[:6] == [value < 0 for value in values]
-        assert np.allclose(opened[6:12], np.array(values) / 1024, rtol=0, atol=count / 4 + 1)
-        assert opened[12:] == [value * value for value in values]
+        assert within == [-1 <= value <= 41 for value in values]
+        assert opened[:9] == [value < 0 for value in values]
+        assert np.allclose(opened[9:18], np.array(values) / 1024, rtol=0, atol=count / 4 + 1)
+        assert opened[18:] == [sum(v * v for v in values[n : n + 3]) for n in (0, 3, 6)]
 
 
 async def test_shares_of_the_wrong_size_name_their_sender():
@@ -88,6 +114,27 @@ async def test_shares_of_the_wrong_size_name_their_sender():
         await run_parties(3, party)
     assert caught.value.peers == ("2",)
     await asyncio.sleep(0)
+
+
+@pytest.mark.parametrize("spoilt", range(1, 9))
+async def test_mpyc_names_the_sender_of_any_message_of_the_wrong_size(spoilt):
+    """A zero test among three takes eight: random values, a product, and an opening."""
+    senders = []
+
+    def change(sender, _, tag, data):
+        senders.extend([sender] * (tag > 1))
+        return data + b"x" * (len(senders) == spoilt)
+
+    async def party(session):
+        with runtime.quick_holder(session, await Seeds.exchange(session)) as mpc:
+            work = asyncio.ensure_future(mpc.is_zero([0]))
+            await asyncio.wait([work, session.channel.failure], return_when="FIRST_COMPLETED")
+            if not work.done():
+                raise session.channel.failure.result()
+
+    with pytest.raises(PeerError, match="wrong size") as caught:
+        await run_parties(3, party, change=change)
+    assert caught.value.peers == (senders[spoilt - 1],)
 
 
 def test_mpyc_can_unpickle_nothing_and_leaves_the_process_alone():

@@ -9,18 +9,27 @@ from lemd.transport.channel import Channel
 from lemd.transport.identity import Certificate, Identity
 
 
-async def run_parties(members, party, holders=None):
-    """Each member's result of `await party(session)`. `members` may be a count."""
+async def run_parties(
+    members, party, holders=None, *, careful=False, change=lambda *sent: sent[-1]
+):
+    """Each member's result of `await party(session)`. `members` may be a count.
+
+    Each message's bytes pass through `change(sender, receiver, tag, data)`.
+    """
     members = [str(n) for n in range(members)] if isinstance(members, int) else list(members)
     loop, channels = asyncio.get_running_loop(), {}
+    keys = identities(members)
 
     def wire(sender):
-        return lambda peer, tag, data: loop.call_soon(channels[peer].deliver, sender, tag, data)
+        return lambda peer, tag, data: loop.call_soon(
+            channels[peer].deliver, sender, tag, change(sender, peer, tag, data)
+        )
 
     async def play(node):
-        session = Session(channels[node], members, holders or members)
-        with session.running():
-            return await party(session)
+        holding = holders or members
+        return await party(
+            Session(channels[node], members, holding, keys[node], "00" * 8, careful=careful)
+        )
 
     channels.update({node: Channel(node, wire(node)) for node in members})
     tasks = [asyncio.create_task(play(node)) for node in members]
