@@ -19,7 +19,7 @@ from lemd.mpc.session import Session, threshold_of
 
 
 @dataclass(frozen=True)
-class Layout:
+class ShareLayout:
     """`rows` rows of `width` values. If `tagged`, a key, the tags and a checksum follow."""
 
     rows: int
@@ -49,7 +49,7 @@ async def keep(session: Session, values: Sequence[int], width: int) -> bytes:
 async def restore(
     session: Session,
     stored: bytes | None,
-    layout: Layout,
+    layout: ShareLayout,
     before: Sequence[str],
     previous_holders: Collection[str],
 ) -> list[int]:
@@ -101,7 +101,7 @@ async def _compare(
         raise FaultError(f"node {', '.join(nodes)}'s stored shares are wrong", *nodes)
 
 
-async def _check_tags(session: Session, values: Sequence[int], layout: Layout) -> None:
+async def _check_tags(session: Session, values: Sequence[int], layout: ShareLayout) -> None:
     width, end = layout.width, layout.rows * layout.width
     key, tags = values[end : end + width], values[end + width :]
     weights = challenges(await session.mpc.coin(), layout.rows)

@@ -10,14 +10,19 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
+
 from lemd.clearing.exchange import (
     LARGEST_TERM,
     AllAgree,
     Announce,
     Cleared,
     Combine,
+    Flags,
     Progress,
     Request,
+    Result,
+    Screen,
     Slice,
     Steps,
     SumCovers,
@@ -27,11 +32,13 @@ from lemd.errors import CheckError, ClearingError, FaultError, OwnProblemError, 
 from lemd.market.openings import Opening
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
+from lemd.mpc import fixed_point
 from lemd.mpc.field import Vector, total
 from lemd.mpc.intervals import Arithmetic
 from lemd.mpc.seeds import Seeds
 from lemd.mpc.session import Session
 from lemd.protocol.rounds import Exchanged, audit, combine_checked, combine_quickly
+from lemd.protocol.screening import broken_steps, packed_flags
 from lemd.records.codec import FLAG, checked
 
 # Each round of these kinds replaces the one before, so an error in any but the last one heals.
@@ -41,7 +48,12 @@ _REPEATED = (Opening.MULTIPLIERS, Opening.NEIGHBOUR_AVERAGES, Opening.LIMIT_TOTA
 async def clear(
     session: Session, public: MarketDay, own: NodeDay, watch: Callable[[Progress], None]
 ) -> Cleared:
-    steps = method_for(public, session.members, secure=True)(own)
+    return await answer_all(session, method_for(public, session.members, secure=True)(own), watch)
+
+
+async def answer_all(
+    session: Session, steps: Steps[Result], watch: Callable[[Progress], None]
+) -> Result:
     if session.careful:
         return await _Careful(session, session.mpc, watch).run(steps)
     seeds = await Seeds.exchange(session)
@@ -68,20 +80,22 @@ class _Careful:
     ) -> None:
         self._session, self._mpc, self._watch = session, mpc, watch
 
-    async def run(self, steps: Steps[Cleared]) -> Cleared:
+    async def run(self, steps: Steps[Result]) -> Result:
         answer = None
         while True:
             try:
                 request = steps.send(answer)
             except StopIteration as stop:
-                cleared: Cleared = stop.value
-                return cleared
+                result: Result = stop.value
+                return result
             answer = await self._answer(request)
 
     async def _answer(self, request: Request) -> Any:
         match request:
             case Combine():
                 return await self._combine(request)
+            case Screen():
+                return await self._screen(request)
             case Announce():
                 return await self._session.publish(
                     request.opening,
@@ -115,6 +129,18 @@ class _Careful:
             raise CheckError("the holders say that all agree, but this node does not")
         return told
 
+    async def _screen(self, request: Screen) -> Flags:
+        session, loads, broken = self._session, request.loads, None
+        if not loads.gain.any():
+            return np.zeros(loads.gain.shape, bool)
+        dealt = await self._deal(
+            fixed_point.plain_rows(request.rows), lambda node: loads.inputs(node) * loads.width
+        )
+        if session.holds:
+            broken = await broken_steps(self._mpc, session.threshold, loads, dealt)
+        codec = packed_flags(loads.gain.shape)
+        return await session.tell(Opening.LIMIT_STATES, codec, broken, confirmed=self.confirmed)
+
 
 class _Quick(_Careful):
     """Answers that are not checked until the method has ended."""
@@ -128,9 +154,9 @@ class _Quick(_Careful):
         self._seeds = seeds
         self._audited: dict[object, Exchanged] = {}
 
-    async def run(self, steps: Steps[Cleared]) -> Cleared:
+    async def run(self, steps: Steps[Result]) -> Result:
         try:
-            cleared = await super().run(steps)
+            result = await super().run(steps)
         except PeerError:
             raise
         except Exception as error:
@@ -140,7 +166,7 @@ class _Quick(_Careful):
             await self._audit()
             raise
         await self._audit()
-        return cleared
+        return result
 
     async def _audit(self) -> None:
         await audit(self._session, list(self._audited.values()))

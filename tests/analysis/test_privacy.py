@@ -20,7 +20,6 @@ from lemd.market.grid import Grid, Line
 from lemd.market.limits import market_limits
 from lemd.market.ownership import private_owners
 from lemd.market.public import Method, Node
-from lemd.mpc.field import ORDER
 
 
 def isolated(rows, unknown):
@@ -151,6 +150,7 @@ def tapped_run(root, moved_kw):
     with Community(replace(case, market=market, households=households), root) as run:
         run.write_meters([DAY], silent=["6"])
         taps = {node: hooks.wiretap(root / f"{node}.tap") for node in ("1", "3")}
+        taps["3"] = hooks.together(taps["3"], hooks.record_opened(root / "3.opened"))
         run.run(DAY, "settled", hooks=taps | {"4": hooks.audit(root / "audit")})
         return run
 
@@ -161,47 +161,35 @@ def runs(tmp_path_factory):
     return [tapped_run(root / name, kw) for name, kw in (("a", 0.0), ("b", 0.4))]
 
 
-def share_frames(run, node):
-    """(session, tag, sender, field elements) of every data frame that is not JSON."""
-    for peer, kind, payload in hooks.read_tap(run.root / f"{node}.tap"):
-        if kind == 3:
-            (session, tag), body = struct.unpack_from("<8sq", payload), payload[16:]
-            try:
-                json.loads(body)
-            except ValueError:
-                values = [
-                    int.from_bytes(body[n : n + 32], "little") for n in range(0, len(body), 32)
-                ]
-                yield session, tag, peer, values
+def clients_words(run):
+    """Each 32 bytes that holder 1 got from a node outside the committee, but for JSON values."""
+    for peer, kind, payload in hooks.read_tap(run.root / "1.tap"):
+        body = payload[16:]
+        if kind == 3 and peer in "2356" and not any(is_json(body[at:]) for at in (0, 64)):
+            yield from (body[n : n + 32] for n in range(0, len(body), 32))
+
+
+def is_json(data):
+    try:
+        json.loads(data)
+    except ValueError:
+        return False
+    return True
 
 
 def test_received_shares_look_uniform_and_never_repeat(runs):
-    for node in ("1", "3"):
-        first, second = ([v for *_, values in share_frames(r, node) for v in values] for r in runs)
-        assert len(first) > 3000 and max(first) < ORDER
-        assert not set(first) & set(second)
-        distinct = set(first)
-        assert stats.kstest([value / ORDER for value in distinct], "uniform").pvalue > 1e-6
-        for byte in (0, 11, 16, 30):
-            counts = np.bincount([value >> 8 * byte & 255 for value in distinct], minlength=256)
-            assert stats.chisquare(counts).pvalue > 1e-6
+    first, second = (list(clients_words(run)) for run in runs)
+    assert len(first) > 3000 and len({*first, *second}) == len(first) + len(second)
+    numbers = [int.from_bytes(word, "little") % 2**252 / 2**252 for word in first]
+    assert stats.kstest(numbers, "uniform").pvalue > 1e-6
+    for byte in (0, 11, 16, 30):
+        counts = np.bincount([word[byte] for word in first], minlength=256)
+        assert stats.chisquare(counts).pvalue > 1e-6
 
 
 def opened_while_clearing(run):
-    """What client 3 can reconstruct from the wire, round by round, as fractions of the field."""
-    rounds, point = {}, {"0": 1, "1": 2, "4": 3}
-    for session, tag, peer, values in share_frames(run, "3"):
-        rounds.setdefault((session, tag), {})[point[peer]] = values
-    clearing = [shares for key, shares in rounds.items() if key[0] == next(iter(rounds))[0]]
-    opened = []
-    for shares in clearing[:-1]:  # the last is its payoff, with a random blinding
-        (x, left), (y, right) = shares.items()
-        secrets = [
-            (a * y - b * x) * pow(y - x, -1, ORDER) % ORDER
-            for a, b in zip(left, right, strict=True)
-        ]
-        opened.append([value - ORDER * (value > ORDER // 2) for value in secrets])
-    return opened
+    """What client 3 reconstructs, round by round, as whole numbers."""
+    return [json.loads(line) for line in (run.root / "3.opened").read_text().splitlines()]
 
 
 def test_how_two_neighbours_split_their_demand_opens_the_same_values(runs):

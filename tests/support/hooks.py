@@ -27,8 +27,8 @@ def _strike(moment, number):
     from lemd.node.journal import Journal
 
     place = {
-        "early in a session": (Session, "deal", 2, False),
-        "amid the iterations": (Session, "deal", 12, False),
+        "early in a session": (Session, "tag", 3, False),
+        "amid the iterations": (Session, "tag", 36, False),
         "before preparing": (Journal, "keep", 1, False),
         "after preparing": (Journal, "keep", 1, True),
         "before committing": (Journal, "keep", 2, False),
@@ -62,6 +62,34 @@ def _tap(path):
 def wiretap(path):
     """Record every frame that the node receives, as it comes out of TLS."""
     return partial(_tap, path)
+
+
+def _record_opened(path):
+    from lemd.mpc.seeds import Seeds
+
+    original = Seeds.combine
+
+    async def combine(*arguments):
+        opened = await original(*arguments)
+        with open(path, "a") as file:
+            print(opened, file=file)
+        return opened
+
+    Seeds.combine = combine
+
+
+def record_opened(path):
+    """Record the whole numbers that each linear round gives the node."""
+    return partial(_record_opened, path)
+
+
+def _run_all(hooks):
+    for hook in hooks:
+        hook()
+
+
+def together(*hooks):
+    return partial(_run_all, hooks)
 
 
 def read_tap(path):

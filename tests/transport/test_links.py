@@ -68,7 +68,7 @@ def test_strangers_and_garbage_are_dropped_and_disturb_no_session(tmp_path):
         expect("not one in certs/")
         with pytest.raises(OSError):
             connect(port, *member, version=ssl.TLSVersion.TLSv1_2)
-        forged = b"0" * 128 + json.dumps(["0", "3", "boot", 1, {}]).encode()
+        forged = b"0" * 128 + json.dumps(["0", "3", "boot", "", 1, {}]).encode()
         for data, reason in [
             (hello + struct.pack("<IB", 2**31, 3), "oversized frame"),
             (hello + frame(2, b"\x80\x04garbage"), "garbage"),
