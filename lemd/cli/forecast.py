@@ -34,6 +34,8 @@ def forecast(
     file_timezone: imports.FileZone = None,
     dates: imports.Dates = None,
     decimal: imports.Decimal = None,
+    direction: imports.Direction = None,
+    encoding: imports.Encoding = None,
 ) -> None:
     """Print a node's forecast file, made from its meter history.
 
@@ -59,6 +61,9 @@ def forecast(
         counter=counter,
         dates=dates,
         decimal=decimal,
+        direction=direction,
+        encoding=encoding,
+        skip_faults=True,
     )
     if step is None and market is not None:
         step = imports.market_step(market)

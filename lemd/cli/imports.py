@@ -31,6 +31,11 @@ class Filling(StrEnum):
     zero = "zero"
 
 
+class Way(StrEnum):
+    drawn = "drawn"
+    fed_in = "fed-in"
+
+
 class DateOrder(StrEnum):
     dmy = "dmy"
     mdy = "mdy"
@@ -45,7 +50,10 @@ def _option(name: str, metavar: str | None, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx, JSON or XML.")]
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="CSV, a workbook, JSON, XML or an operator's format."),
+]
 Zone = Annotated[
     str | None, _option("--timezone", "TZ", "The market's time zone, such as Europe/Zurich.")
 ]
@@ -74,6 +82,13 @@ FileZone = Annotated[
 ]
 Dates = Annotated[DateOrder | None, _option("--dates", None, "The order in dates like 01/02/2024.")]
 Decimal = Annotated[Mark | None, _option("--decimal", None, "The mark in numbers like 1.234.")]
+Direction = Annotated[
+    Way | None,
+    _option("--direction", None, "Which way a positive value flows, if the file leaves it open."),
+]
+Encoding = Annotated[
+    str | None, _option("--encoding", "NAME", "The text's code page, such as cp1250 or gbk.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -105,6 +120,7 @@ def prices(
     file_timezone: FileZone = None,
     dates: Dates = None,
     decimal: Decimal = None,
+    encoding: Encoding = None,
 ) -> None:
     """Print price exports as CSV time,spot per MWh, and regulation prices as up and down."""
     from lemd.importers.exports import import_prices
@@ -121,6 +137,7 @@ def prices(
         fill=fill,
         dates=dates,
         decimal=decimal,
+        encoding=encoding,
     )
     result = import_prices(files, options, settings["currency"], rate)
     emit(result.profile, options.zone, result.notes)
@@ -143,11 +160,19 @@ def meter(
     file_timezone: FileZone = None,
     dates: Dates = None,
     decimal: Decimal = None,
+    direction: Direction = None,
+    encoding: Encoding = None,
+    listing: Annotated[
+        bool, _option("--list", None, "List the metering points, with their days and energy.")
+    ] = False,
+    split: Annotated[
+        Path | None, _option("--split", "FOLDER", "Write a meter file for each metering point.")
+    ] = None,
 ) -> None:
     """Print meter exports as CSV time,kw.
 
     One register keeps the file's sign. Registers for both directions give what is drawn from
-    the grid less what is fed in.
+    the grid less what is fed in. A column `provisional` marks substitute values.
     """
     from lemd.importers.exports import import_meter
 
@@ -163,7 +188,14 @@ def meter(
         counter=counter,
         dates=dates,
         decimal=decimal,
+        direction=direction,
+        encoding=encoding,
     )
+    if listing or split is not None:
+        from lemd.cli.metering_points import report_points
+
+        report_points(files, options, split)
+        return
     result = import_meter(files, options, net)
     emit(result.profile, options.zone, result.notes)
 

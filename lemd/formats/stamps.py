@@ -42,6 +42,11 @@ _CLOCK = re.compile(
 )
 _RANGE = re.compile(r" (?:-|to|bis|à|tot) | ?[–—] ?|(?<=[\dZ])/(?=\d{4}-)|(?<=:\d\d) -(?=\d\d\.)")
 _TIGHT_RANGE = re.compile(r"((?:.* )?(\d\d?):(\d\d)) ?- ?((\d\d?):(\d\d))")
+_AT = r"(?:kl(?:okken|o)?\.?|um|at|à|om|ore|godz\.?) ?"
+_HOURS = re.compile(
+    rf"(?:(.*\d)(?:,? |T))?(?:{_AT})?(\d\d?) ?h? ?(?:[-–—]|to|bis) ?(\d\d?) ?(?:h|Uhr)?", re.I
+)
+_BEFORE_CLOCK = re.compile(rf"^{_AT}(?=\d)", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +91,8 @@ def split_range(cell: str) -> tuple[str, str]:
     """The start and the end of `00:00 - 00:15`. The end of a single stamp is empty."""
     if len(cell) > 100:
         return cell, ""
+    if ":" not in cell and (hours := _hour_range(cell)):
+        return hours
     if match := _RANGE.search(cell):
         start, end = cell[: match.start()], cell[match.end() :]
         return (start, end) if ":" in start else (f"{start} {end}", "")
@@ -94,6 +101,30 @@ def split_range(cell: str) -> tuple[str, str]:
         if match[1] == cell[:5].rstrip(" -") or 0 < minutes % 1440 <= 60:
             return match[1], match[4]
     return cell, ""
+
+
+def _hour_range(cell: str) -> tuple[str, str] | None:
+    """`00-01` or `2024-01-31 Kl. 23-24` as a start and an end."""
+    match = _HOURS.fullmatch(cell)
+    if not match or (match[1] and not _DATE.fullmatch(match[1])):
+        return None
+    start, end = int(match[2]), int(match[3])
+    # Where the clocks change, an hour runs from 01 to 03, or from 02 to 02.
+    changing = 0 < start <= 3 and end - start in (0, 2) and len(match[2]) == 2
+    if start > 23 or end > 24 or not ((end - start) % 24 == 1 or changing):
+        return None
+    return f"{match[1] or ''} {start:02}:00".lstrip(), f"{end:02}:00"
+
+
+def dates_in(text: str) -> list[tuple[str, str]]:
+    """The dates in a line of prose, each with the text between it and the date before."""
+    found, done = [], 0
+    for word in re.finditer(r"(?<![\w./])\w", text):
+        match = _DATE.match(re.sub(r"[)\]]|\.$", " ", text[word.start() :]))
+        if word.start() >= done and match and has_date(match[1]):
+            found.append((text[done : word.start() + match.start(1)], match[1]))
+            done = word.start() + match.end(1)
+    return found
 
 
 def parse(cells: Sequence[str], day_first: bool = True) -> Stamps:
@@ -158,6 +189,8 @@ def _day(text: str, day_first: bool) -> int | None:
     parts = re.findall(rf"\d+|{_WORD}+", text.lower())
     if len(parts) == 1:
         year, month, day = text[:4], text[4:6], text[6:]
+    elif len(parts) != 3:
+        return None
     elif parts[0].isalpha():
         month, day, year = parts
     elif len(parts[0]) == 4:
@@ -178,7 +211,7 @@ def _day(text: str, day_first: bool) -> int | None:
 def clock(text: str) -> tuple[float, float] | None:
     """Seconds since midnight and the offset from UTC, which is NaN where none is given."""
     # 2A:00 and 2B:00 are the two passes of the autumn hour, which their order tells apart too.
-    match = _CLOCK.fullmatch(re.sub(r"^(0?[23])[AB]:", r"\1:", text))
+    match = _CLOCK.fullmatch(re.sub(r"^(0?[23])[AB]:", r"\1:", _BEFORE_CLOCK.sub("", text)))
     if not match:
         return None
     hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
@@ -188,6 +221,8 @@ def clock(text: str) -> tuple[float, float] | None:
             return None
         hour = hour % 12 + (12 if half[0] in "Pp" else 0)
     seconds = 3600 * hour + 60 * minute + second + bool(fraction and fraction[1] >= "5")
+    if sign and match[2] is None and not name:
+        return None  # 04-08 is a span of hours, not four o'clock at eight hours behind UTC.
     if minute > 59 or second > 59 or seconds > DAY or (name and name.upper() not in _ZONE_HOURS):
         return None
     if sign:

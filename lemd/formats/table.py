@@ -1,4 +1,4 @@
-"""Rows of text cells from a CSV file of any usual dialect, or from an Excel workbook."""
+"""Rows of text cells from a CSV file of any usual dialect, or from a workbook."""
 
 from __future__ import annotations
 
@@ -45,6 +45,8 @@ class Table:
     sheet: str = ""
     row_word: str = "line"
     """What errors call a row."""
+    from_1904: bool = False
+    """Whether a date that lost its format counts days from 1904."""
 
     @cached_property
     def decimal(self) -> str | None:
@@ -84,19 +86,26 @@ def read_table(path: Path, label: str | None = None) -> Table:
     """The file's rows; of a workbook, those of its longest sheet. There is at least one."""
     label = label or str(path)
     data = read_bytes(path, label)
-    if data.startswith(b"PK\x03\x04"):
+    if is_workbook(data):
         return max(parse_workbook(data, label), key=lambda table: len(table.rows))
     return parse_csv(decode(data, label), label)
 
 
+def is_workbook(data: bytes) -> bool:
+    """Whether the content begins as xlsx, ods or xls does."""
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
 def parse_workbook(data: bytes, label: str) -> list[Table]:
-    """One table for each sheet of an xlsx file that is not empty."""
+    """One table for each sheet of a workbook that is not empty."""
     from lemd.formats.workbook import sheets
 
     tables = []
-    for name, records in sheets(data, label, MAX_ROWS, MAX_CELLS):
-        if rows := _rows(records, label):
-            tables.append(_unpacked(Table(label, rows, sheet=name)))
+    for sheet in sheets(data, label, MAX_ROWS, MAX_CELLS):
+        if rows := _rows(sheet.records, label):
+            tables.append(
+                _unpacked(Table(label, rows, sheet=sheet.name, from_1904=sheet.from_1904))
+            )
     if not tables:
         raise InputError(f"{label}: is empty; export or save it again")
     return tables
@@ -131,9 +140,11 @@ def _unpacked(table: Table) -> Table:
     """Undo what Excel does to a CSV of another dialect: whole lines in the first column."""
     if not table.rows or any(len(row.cells) > 1 for row in table.rows):
         return table
+    if table.rows[-1].line > MAX_ROWS:
+        return table
     lines = [""] * table.rows[-1].line
     for row in table.rows:
-        lines[row.line - 1] = row.cells[0]
+        lines[row.line - 1] = row.cells[0].replace("\r", " ").replace("\n", " ")
     again = _split(lines, table.label)
     return Table(table.label, again.rows, again.separator, table.sheet)
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lemd.errors import InputError
+from lemd.formats import code_pages
 
 MAX_BYTES = 256 * 2**20
 MAX_PROBLEMS = 20
@@ -21,12 +22,16 @@ _MARKS = (
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an office document; unpack it, or save it as text",
-    b"\xd0\xcf\x11\xe0": "an old or locked Excel file; save it as .xlsx or CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel or Word file; save it as text or CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it",
+    b"7z\xbc\xaf": "a 7-Zip archive, which lemd does not read; unpack it",
+    b"Rar!\x1a": "a RAR archive, which lemd does not read; unpack it",
+    b"\xfd7zXZ": "compressed with xz, which lemd does not read; unpack it",
+    b"PAR1\x15": "a Parquet file, which lemd does not read; export it as CSV",
+    b"SQLite format 3": "an SQLite database, which lemd does not read; export it as CSV",
     b"%PDF-": "a PDF; download the data as CSV",
     b"{\\rtf": "rich text; save it as plain text",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "big5"]
 
 
 def read_bytes(path: Path, label: str | None = None, limit: int = MAX_BYTES) -> bytes:
@@ -58,12 +63,19 @@ def read_text(path: Path, label: str | None = None) -> str:
 
 def decode(data: bytes, label: str) -> str:
     """Bytes in any usual encoding as text, with `\\n` for every line end."""
+    return decode_guessing(data, label)[0]
+
+
+def decode_guessing(data: bytes, label: str, encoding: str | None = None) -> tuple[str, str | None]:
+    """As `decode`, with the code page if that had to be guessed."""
     for magic, cure in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{label}: is {cure}")
     try:
-        text = _decode(data)
+        text, guess = (data.decode(encoding), None) if encoding else _decode(data)
     except UnicodeError:
+        if encoding:
+            raise InputError(f"{label}: is not in {encoding}; correct --encoding") from None
         raise InputError(f"{label}: its text is cut off or damaged; save it as UTF-8") from None
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
@@ -72,40 +84,37 @@ def decode(data: bytes, label: str) -> str:
     if text.lstrip().startswith("```"):
         # The fence of a pasted snippet leaves empty lines, so that line numbers stay true.
         text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
-    return text
+    return text, guess
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, str | None]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return data.decode(encoding), None
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 5:
-        return data.decode("utf-16-be" if even > odd else "utf-16-le")
+        return data.decode("utf-16-be" if even > odd else "utf-16-le"), None
     try:
-        return data.decode("utf-8")
+        text = data.decode("utf-8")
     except UnicodeDecodeError:
         pass
+    else:
+        # A few Chinese letters in GBK can be sound UTF-8 too, for letters that no header has.
+        doubted = not text.isascii() and re.search("[\u0250-\u02ff\u0700-\u07ff]", text[:4096])
+        if not doubted or not code_pages.by_words(data):
+            return text, None
+    if page := code_pages.by_words(data):
+        return data.decode(page, "replace"), page
     mixed = data.decode("utf-8", "surrogateescape")
     sample = mixed[: 2**20]
     strays = len(re.findall("[\udc80-\udcff]", sample))
     if len(re.findall("[^\0-\x7f]", sample)) >= 2 * strays:
         # Mostly UTF-8, with a few letters pasted in from a Windows program.
         repair = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-        return mixed.translate(repair)
-    return data.decode(_code_page(data[: 2**20]), "replace")
-
-
-def _code_page(data: bytes) -> str:
-    # Western text has its accents one or two at a time, too few for statistics to judge.
-    if not re.search(rb"[\x80-\xff]{3}", data):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    lines = dict.fromkeys(line for line in data.splitlines() if not line.isascii())
-    best = from_bytes(b"\n".join(list(lines)[:200]), cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+        return mixed.translate(repair), "UTF-8 with stray letters of cp1252"
+    page = code_pages.likeliest(data)
+    return data.decode(page, "replace"), page
 
 
 def printable(text: str, width: int = 60) -> str:

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import json
+import shlex
 import subprocess
 import sys
-from datetime import date
+from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -13,7 +15,7 @@ from typer.testing import CliRunner
 from lemd.cli.app import build
 from lemd.errors import InputError
 from lemd.formats.text import read_text
-from lemd.importers.exports import Options, import_meter, read_meter
+from lemd.importers.exports import Options, import_meter, parse_prices, read_meter
 
 COPENHAGEN = ("--timezone", "Europe/Copenhagen")
 
@@ -88,12 +90,55 @@ def test_another_currency_needs_a_rate(shared):
     assert "from EUR to CHF" in said
 
 
-def test_the_step_picks_between_two_resolutions(shared):
+def test_a_step_never_picks_the_second_auction(shared):
     arguments = ["prices", shared / "samples/prices/entsoe_a44_de_a03_60m_15m.xml", *COPENHAGEN]
-    with pytest.raises(InputError, match=r"(?s)--column.*PT60M.*PT15M"):
-        run(*arguments)
-    rows, _ = run(*arguments, "--step", 15, "--day", "2024-10-06")
-    assert mean(rows, "spot") == pytest.approx(59.7668, abs=1e-4)
+    rows, said = run(*arguments, "--step", 15, "--day", "2024-10-06")
+    assert (len(rows), mean(rows, "spot")) == (96, pytest.approx(54.8979, abs=1e-4))
+    assert "--column 'sequence 2'" in said
+
+
+def test_every_awkward_sample_is_read_or_refused_as_expected(shared, monkeypatch):
+    monkeypatch.chdir(shared / "samples/awkward")
+    with open("EXPECTED.tsv", encoding="utf-8") as file:
+        cases = [case for case in csv.DictReader(file, delimiter="\t") if case["kind"] != "grid"]
+    assert len(cases) >= 25
+    for case in cases:
+        arguments = [case["kind"], case["file"], *shlex.split(case["options"])]
+        arguments += ["--timezone", case["time_zone"]]
+        # A counter that is read at the end of each hour leaves the day's first hour unknown.
+        arguments += ["--day", case["day"]] * (case["statistic"] != "first_kw")
+        if case["statistic"] == "refusal":
+            with pytest.raises(
+                InputError, match=case["value"].split(",")[0].removeprefix("names ")
+            ):
+                run(*arguments)
+            continue
+        if "asking for --stamps" in case["fault_at_1a3754d"]:
+            with pytest.raises(InputError, match="--stamps"):
+                run(*arguments)
+            arguments += ["--stamps", "start"]
+        rows, _ = run(*arguments)
+        first, second = (datetime.fromisoformat(row["time"]) for row in rows[:2])
+        found = mean(rows, "spot" if case["kind"] == "prices" else "kw")
+        if case["statistic"] == "total_kwh":
+            found *= len(rows) * (second - first).seconds / 3600
+        elif case["statistic"] == "first_kw":
+            found = float(rows[0]["kw"])
+        assert found == pytest.approx(float(case["value"]), abs=1e-4), case
+
+
+def test_recorded_answers_are_read_from_memory(shared):
+    def spot(name):
+        data = (shared / "samples/responses" / name).read_bytes()
+        return parse_prices(data, "the service", Options(ZoneInfo("Europe/Berlin")), "EUR")
+
+    charts = json.loads((shared / "samples/responses/energy_charts_price_2024.json").read_text())
+    profile = spot("energy_charts_price_2024.json").profile
+    assert profile.starts.tolist() == charts["unix_seconds"]
+    assert profile.columns["spot"] == pytest.approx(charts["price"])
+    assert len(spot("entsoe_a44_nl_2024.xml").profile.starts) == 24
+    with pytest.raises(InputError, match=r"^the service: holds no time series .*No matching data"):
+        spot("entsoe_no_data.xml")
 
 
 def test_what_is_fed_in_counts_against_what_is_drawn(shared):

@@ -20,7 +20,7 @@ from lemd.importers.exports.options import Options
 from lemd.importers.exports.series import Axis
 from lemd.market.timeline import Floats
 
-_EXCEL_1970 = 25_569
+_EXCEL_1970, _DAYS_1900_TO_1904 = 25_569, 1_462
 _HOUR_RANGE = re.compile(r"(\d\d?) ?[-–] ?\d\d?")
 _NAMED_ZONES = {r"cet|mez|mesz|cest": "Europe/Brussels", r"eet|eest": "Europe/Athens"}
 _NAMED_ZONES |= {r"wet|west": "Europe/Lisbon", r"bst": "Europe/London"}
@@ -53,7 +53,7 @@ def find_axis(frame: HeadedTable, options: Options) -> tuple[Axis, set[int]]:
         dated = [c for c in columns_of(frame, is_excel_serial) if c in named]
         parsed |= {column: _from_excel(frame, column) for column in dated}
     if not dated:
-        parsed |= _other_dates(frame, clocks, options)
+        parsed |= _parted_dates(frame)
     whole_days = [c for c in parsed if c not in clocks and _is_whole_days(parsed[c].stamps)]
     found = [_Candidate(frame.names[c], parsed[c]) for c in dated if c not in whole_days]
     used = set(parsed)
@@ -140,12 +140,13 @@ def from_wall(wall: Floats) -> Stamps:
 
 def _from_excel(frame: HeadedTable, column: int) -> Axis:
     days = frame.table.numbers(frame.column(column)) - _EXCEL_1970
+    days += _DAYS_1900_TO_1904 * frame.table.from_1904
     days[~((days > 400) & (days < 80_000))] = np.nan
     return Axis(from_wall(np.round(days * 1440) * 60))
 
 
-def _other_dates(frame: HeadedTable, clocks: list[int], options: Options) -> dict[int, Axis]:
-    """Dates from three columns, from the title or from --day."""
+def _parted_dates(frame: HeadedTable) -> dict[int, Axis]:
+    """Dates from three columns."""
     parts = [
         next((c for c, name in enumerate(frame.names) if words.says(f"^({part})$", name)), -1)
         for part in ("year|jahr", "month|monat", "day|tag")
@@ -153,11 +154,6 @@ def _other_dates(frame: HeadedTable, clocks: list[int], options: Options) -> dic
     if min(parts) >= 0:
         cells = ["-".join(row.cell(column) for column in parts) for row in frame.rows]
         return dict.fromkeys(parts, Axis(stamps.parse(cells)))
-    titled = {word for word in frame.title.split() if stamps.has_date(word)}
-    if len(titled) != 1 and options.day:
-        titled = {options.day.isoformat()}
-    if clocks and len(titled) == 1:
-        return {-1: parse_column(frame, list(titled) * len(frame.rows), options)}
     return {}
 
 
@@ -174,7 +170,7 @@ def _joined(
     own = min(dates, key=lambda c: (marks(frame.names[c]) != marks(name), abs(c - column + 0.5)))
     days, clock = parsed[own].stamps, parsed[column]
     # Spreadsheets merge the cells of a day, which leaves its date in the first row alone.
-    written = np.array([bool(cell) for cell in frame.column(own)]) | (own < 0)
+    written = np.array([bool(cell) for cell in frame.column(own)])
     above = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
     days = replace(days, days=days.days[above])
     return _Candidate(name, Axis(days.at(clock.stamps), clock.ends and days.at(clock.ends)))
@@ -241,7 +237,9 @@ def _by_number(frame: HeadedTable, days: Floats, options: Options) -> tuple[Axis
     if minutes:
         seconds = 3600 * numbers[steps[0]] + 60 * numbers[minutes[0]]
         return Axis(from_wall(days * DAY + seconds)), set(numbers)
-    return numbered_steps(days, numbers[steps[0]], options), set(numbers)
+    zone = zone_in(frame.names[steps[0]]) or zone_in(" CET" * frame.title.startswith("OMIE"))
+    own = replace(options, file_zone=options.file_zone or zone)
+    return replace(numbered_steps(days, numbers[steps[0]], own), zone=zone), set(numbers)
 
 
 def step_number(cell: str) -> float:

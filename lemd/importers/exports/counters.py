@@ -10,7 +10,8 @@ from lemd.formats.stamps import DAY
 from lemd.formats.text import quoted
 from lemd.importers.exports import words
 from lemd.importers.exports.grid import describe
-from lemd.importers.exports.intervals import Intervals, instants_of, regularized, zone_note
+from lemd.importers.exports.instants import instants_of
+from lemd.importers.exports.intervals import Intervals, flags_of, regularized, zone_note
 from lemd.importers.exports.options import STEPS_MINUTES, Options
 from lemd.importers.exports.series import Series
 from lemd.market.timeline import Floats
@@ -21,18 +22,22 @@ _HIGH_KWH = 20
 
 def is_counter(series: Series, kwh: Floats, beside_counter: bool = False) -> bool | None:
     """Whether the values are readings of a counter; None where they could be either."""
+    declared = series.declared.counter if series.declared else None
+    if declared is False or (not declared and words.says(words.EACH_STEP, series.column)):
+        return False
     wall = series.axis.stamps.wall
     known = np.flatnonzero(~np.isnan(kwh))
     if len(known) < 2:
-        return False
+        return bool(declared)
     values = kwh[known[::-1] if wall[0] > wall[-1] else known]
     if np.mean(np.diff(wall) < 0) > 0.1 and np.mean(np.diff(wall) > 0) > 0.1:
         values = kwh[known[np.argsort(wall[known], kind="stable")]]
     changes = np.diff(values)
     rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
     if falls > rises / 5 or values.min() < 0:
-        return False
-    if beside_counter or words.says(words.COUNTER, series.name):
+        # Some feeds declare a counter and hold the energy of each step.
+        return None if declared else False
+    if declared or beside_counter or words.says(words.COUNTER, series.name):
         return True
     level = float(np.median(values))
     if rises and level > max(_HIGH_KWH, 10 * float(np.median(changes[changes > 0]))):
@@ -45,15 +50,17 @@ def is_counter(series: Series, kwh: Floats, beside_counter: bool = False) -> boo
 
 
 def undecided(series: Series) -> InputError:
+    declared = series.declared and series.declared.counter
+    sign = "is declared cumulative but often falls" if declared else "hardly ever falls"
     return InputError(
-        f"{series.table.label}: {quoted(series.name)} hardly ever falls, so it may be a counter "
+        f"{series.table.label}: {quoted(series.name)} {sign}, so it may be a counter "
         "or the energy of each step; say which with --counter or --no-counter"
     )
 
 
 def differences(series: Series, kwh: Floats, options: Options, notes: list[str]) -> Intervals:
     """The energy between each reading and the next."""
-    instants, rows = instants_of(series, kwh, options, ends=series.axis.ends is None)
+    instants, rows = instants_of(series, kwh, options, notes, ends=series.axis.ends is None)
     if series.axis.ends is not None and options.stamps != "start":
         # A row that spans a step carries the reading at its end.
         instants = instants + int(
@@ -79,7 +86,9 @@ def differences(series: Series, kwh: Floats, options: Options, notes: list[str])
         notes.append(f"{label}: gap between readings, their difference spread evenly, at {where}")
     minutes = max((m for m in STEPS_MINUTES if 60 * m <= step), default=1)
     how = f"stamps at each reading{zone_note(series, options)}"
-    return Intervals(starts, ends, energy, minutes, how)
+    flags = flags_of(series, rows[sound])
+    provisional = None if flags is None else flags[:-1] | flags[1:] | spread
+    return Intervals(starts, ends, energy, minutes, how, provisional)
 
 
 def _dropouts(readings: Floats) -> Flags:

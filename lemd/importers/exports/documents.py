@@ -1,72 +1,58 @@
-"""Any export as tables: CSV and xlsx as they are, JSON and XML by their lists of records."""
+"""JSON and XML as tables, by their lists of records."""
 
 from __future__ import annotations
 
 import json
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from lemd.errors import InputError
 from lemd.formats import stamps
-from lemd.formats.table import (
-    MAX_CELLS,
-    MAX_COLUMNS,
-    MAX_ROWS,
-    Row,
-    Table,
-    parse_csv,
-    parse_workbook,
-)
-from lemd.formats.text import decode, printable, read_bytes
-from lemd.importers.exports import words
+from lemd.formats.table import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Row, Table
+from lemd.formats.text import printable
+from lemd.importers.exports import faults, words
+from lemd.importers.exports.options import Options
 
 MAX_DEPTH = 64
 
 Record = dict[str, str]
 
 
-def read_tables(path: Path, label: str) -> list[Table]:
-    """The file's tables. Its content tells its format, whatever its name."""
-    data = read_bytes(path, label)
-    if data.startswith(b"PK\x03\x04"):
-        return parse_workbook(data, label)
-    text = decode(data, label)
-    del data
-    if re.match(r"\s*<", text):
-        from lemd.importers.exports.xml_documents import parse_xml
-
-        return _tables(parse_xml(text, label, MAX_DEPTH), label)
-    if re.match(r'(?:\s|//[^\n]*)*+(\{|\[\s*[\[{"\]])', text):
-        return _tables(_parse_json(text, label), label)
-    return [parse_csv(text, label)]
+def is_json(text: str) -> bool:
+    return re.match(r'(?:\s|//[^\n]*)*+(\{|\[\s*[\[{"\]])', text) is not None
 
 
 def _too_deep(label: str) -> InputError:
     return InputError(f"{label}: is nested deeper than the limit of {MAX_DEPTH}; export it as CSV")
 
 
-def _parse_json(text: str, label: str) -> Any:
+def parse_json(text: str, label: str, options: Options, notes: list[str]) -> Any:
     # Numbers stay text, to be read like a CSV's. Documents may follow each other (JSON Lines).
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
     filler = re.compile(r"(?:\s|//[^\n]*)*+")
-    documents, position = [], 0
-    try:
-        while (gap := filler.match(text, position)) and gap.end() < len(text):
+    documents: list[Any] = []
+    problems: list[str] = []
+    position = 0
+    while (gap := filler.match(text, position)) and gap.end() < len(text):
+        try:
             document, position = decoder.raw_decode(text, gap.end())
             documents.append(document)
-    except RecursionError:
-        raise _too_deep(label) from None
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{label}, line {error.lineno}: is not valid JSON ({error.msg}); "
-            "look for a stray comma or a cut-off end, or download it again"
-        ) from None
+        except RecursionError:
+            raise _too_deep(label) from None
+        except json.JSONDecodeError as error:
+            problems.append(
+                f"{label}, line {error.lineno}: is not valid JSON ({error.msg}); "
+                "look for a stray comma or a cut-off end, or download it again"
+            )
+            if not documents or len(problems) > 100:
+                raise InputError(problems[0]) from None
+            position = text.find("\n{", gap.end()) + 1 or len(text)
+    faults.report(label, problems, options, notes)
     return documents[0] if len(documents) == 1 else documents
 
 
-def _tables(document: Any, label: str) -> list[Table]:
+def tables(document: Any, label: str) -> list[Table]:
     """One table for each kind of record, wherever in the document its lists are."""
     kinds: dict[frozenset[str], list[Record]] = {}
     cells = 0
@@ -80,7 +66,7 @@ def _tables(document: Any, label: str) -> list[Table]:
         kind += records
     if not kinds:
         raise InputError(f"{label}: holds no list of times and values; check the download")
-    tables = []
+    found = []
     for records in sorted(kinds.values(), key=len, reverse=True)[:20]:
         names = tuple(dict.fromkeys(name for record in records for name in record))
         cells += len(names) * len(records)
@@ -90,8 +76,8 @@ def _tables(document: Any, label: str) -> list[Table]:
         rows += [
             Row(n, tuple([r.get(name, "") for name in names])) for n, r in enumerate(records, 1)
         ]
-        tables.append(Table(label, rows, row_word="entry"))
-    return tables
+        found.append(Table(label, rows, row_word="entry"))
+    return found
 
 
 def _too_large(label: str) -> InputError:
@@ -134,7 +120,9 @@ def _context(node: dict[str, Any], room: int) -> Record:
     for key, value in node.items():
         if isinstance(value, str) and len(found) < room:
             text = value.strip()
-            if words.says(f"{words.UNIT}|{words.IDENTITY}|^(name|id|type)$", key):
+            if words.says(
+                f"{words.UNIT}|{words.IDENTITY}|^(name|id|type|market|auction)$|commodity", key
+            ):
                 found["series id" if key == "id" else key] = text
             elif key.lower() in ("date", "day") and stamps.has_date(text):
                 found[key] = text

@@ -11,13 +11,17 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from lemd.errors import InputError
-from lemd.formats.local_time import Flags, Ints
+from lemd.formats import local_time
+from lemd.formats.local_time import HOUR, Flags, Ints
+from lemd.importers.exports.instants import fixed_time_cure
 from lemd.importers.exports.intervals import Intervals
 from lemd.importers.exports.options import Options
 from lemd.market.timeline import Day, Floats, Profile
 
 MAX_YEARS = 30
 MAX_STEPS = 6_000_000
+
+_HISTORY_YEARS = 10
 
 _FILL_CURE = "download it again, or fill it with --fill linear, previous or zero"
 
@@ -46,6 +50,14 @@ class StepGrid:
             # A day on either side gives a fill its neighbours.
             first = max(first, options.day - timedelta(days=1))
             last = min(last, options.day + timedelta(days=1))
+        elif options.skip_faults and (last - first).days >= 366 * _HISTORY_YEARS:
+            # A mistyped year must not stretch a history past the limits.
+            starts = np.concatenate([part.starts for part in parts])
+            middle = datetime.fromtimestamp(
+                int(np.sort(starts)[len(starts) // 2]), options.zone
+            ).date()
+            reach = timedelta(days=183 * _HISTORY_YEARS)
+            first, last = max(first, middle - reach), min(last, middle + reach)
         count = (last - first).days + 1
         if count > 366 * MAX_YEARS or count * 1440 // step > MAX_STEPS:
             raise InputError(
@@ -63,6 +75,7 @@ class StepGrid:
     def means(self, parts: Sequence[Intervals]) -> Floats:
         """The mean over each step, which keeps the energy. The parts may overlap if they agree."""
         result = np.full(len(self.starts), np.nan)
+        disputed = np.zeros(len(self.starts), bool)
         for part in parts:
             profile = Profile(part.starts, part.ends, {"": part.values})
             first = bisect_right(self.days, part.starts[0], key=lambda day: day.edges[-1])
@@ -72,13 +85,31 @@ class StepGrid:
             values = np.concatenate([profile.on(day, "") for day in self.days[first:last]])
             offset = int(np.searchsorted(self.starts, self.days[first].edges[0]))
             own = result[offset : offset + len(values)]
-            if len(clash := offset + np.flatnonzero(np.abs(values - own) > 1e-6)):
-                raise InputError(
-                    f"{self.label}: two files or sheets differ at {self.describe(clash)}; "
-                    "import them one at a time"
-                )
+            disputed[offset : offset + len(values)] |= np.abs(values - own) > 1e-6
             np.copyto(own, values, where=~np.isnan(values))
+        if (clash := disputed & self._wanted()).any() and not self.options.skip_faults:
+            raise InputError(
+                f"{self.label}: two files or sheets differ at {self.describe(clash)}; "
+                "import them one at a time"
+            )
+        result[disputed] = np.nan
         return result
+
+    def provisional(self, parts: Sequence[Intervals]) -> Flags:
+        """The steps that a provisional value has a part in."""
+        changes = np.zeros(len(self.starts) + 1, int)
+        for part in parts:
+            if part.provisional is not None:
+                marked = part.provisional & ~np.isnan(part.values)
+                np.add.at(changes, np.searchsorted(self.ends, part.starts[marked], "right"), 1)
+                np.add.at(changes, np.searchsorted(self.starts, part.ends[marked], "left"), -1)
+        return np.cumsum(changes)[:-1] > 0
+
+    def _wanted(self) -> Flags:
+        if not self.options.day:
+            return np.ones(len(self.starts), bool)
+        edges = Day(self.options.day, self.options.zone, self.step_minutes).edges
+        return np.asarray((self.starts >= edges[0]) & (self.starts < edges[-1]))
 
     def describe(self, steps: Flags | Ints) -> str:
         return describe(self.starts[steps], self.ends[steps], self.options.zone)
@@ -89,14 +120,18 @@ class StepGrid:
         An export may start and end at any time of day, unless one whole day is expected of it.
         """
         known = ~np.isnan(list(columns.values()))
-        wanted = np.ones(len(self.starts), bool)
-        if self.options.day:
-            edges = Day(self.options.day, self.options.zone, self.step_minutes).edges
-            wanted = (self.starts >= edges[0]) & (self.starts < edges[-1])
+        wanted = self._wanted()
         present = np.flatnonzero(known.any(axis=0) & wanted)
-        if not len(present) or not known.any(axis=1).all():
+        if not len(present) or not (
+            known.any(axis=1).all() or (holes and self.options.fill == "zero")
+        ):
             when = f"on {self.options.day}" if self.options.day else "of a whole step"
-            raise InputError(*notes, f"{self.label}: has no value {when}; check the download")
+            empty = [name for name, own in zip(columns, known, strict=True) if not own.any()]
+            which = f" for {empty[0]}" if len(present) else ""
+            cure = ", or give --fill zero if nothing flowed there" if which and holes else ""
+            raise InputError(
+                *notes, f"{self.label}: has no value {when}{which}; check the download{cure}"
+            )
         one_day = self.ends[present[-1]] - self.starts[present[0]] <= 25 * 3600 and any(
             day.edges[0] <= self.starts[present[0]] and self.ends[present[-1]] <= day.edges[-1]
             for day in self.days
@@ -108,6 +143,12 @@ class StepGrid:
         gaps = wanted & ~known.all(axis=0)
         if gaps.any():
             where = f"{self.label}: gap, values are missing for {self.describe(gaps)}"
+            lacking = [
+                name for name, own in zip(columns, known, strict=True) if not own[gaps].all()
+            ]
+            if len(lacking) < len(columns):
+                where += f", in {' and '.join(lacking[:4])} alone"
+            notes += self._doubled_hour(gaps)
             if self.options.fill:
                 notes.append(f"{where}; filled ({self.options.fill})")
                 columns = {name: self._filled(values) for name, values in columns.items()}
@@ -118,6 +159,15 @@ class StepGrid:
                 raise InputError(*notes, f"{where}; {_FILL_CURE}")
         kept = {name: values[wanted] for name, values in columns.items()}
         return Profile(self.starts[wanted], self.ends[wanted], kept)
+
+    def _doubled_hour(self, gaps: Flags) -> list[str]:
+        """A gap that is just the second pass of the autumn hour hints at a clock that stays put."""
+        starts, zone = self.starts[gaps], self.options.zone
+        again = local_time.utc_offsets(starts, zone) < local_time.utc_offsets(starts - HOUR, zone)
+        if self.options.file_zone or again.sum() * self.step_minutes < 60 or again.mean() < 0.1:
+            return []
+        cure = fixed_time_cure(zone, int(starts[again][0]))
+        return [f"{self.label}: the hour that the clocks repeat is there only once; {cure}"]
 
     def _filled(self, values: Floats) -> Floats:
         known = np.flatnonzero(~np.isnan(values))

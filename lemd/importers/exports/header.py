@@ -11,7 +11,8 @@ from functools import cached_property
 from lemd.errors import InputError
 from lemd.formats import numerals, stamps
 from lemd.formats.table import Row, Table
-from lemd.importers.exports import units, words
+from lemd.importers.exports import meaning, units, words
+from lemd.importers.exports.meaning import Fact
 
 _SEARCHED_ROWS = 300
 _SAMPLE_ROWS = 200
@@ -25,6 +26,15 @@ class HeadedTable:
     names: Sequence[str]
     rows: Sequence[Row]
     title: str
+    title_rows: int = 0
+    """How many rows stand above the names."""
+    facts: Sequence[Fact] = ()
+    """What the title says of all columns."""
+    column_facts: Sequence[Sequence[Fact]] = ()
+    """What further rows of the header say of each column."""
+    keys: tuple[Fact, ...] = ()
+    """What tells this block of the table from the others."""
+    faults: tuple[str, ...] = ()
 
     def column(self, index: int) -> list[str]:
         return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
@@ -43,31 +53,96 @@ class HeadedTable:
         return f"{self.table.label}, {self.table.row_word} {self.rows[row].line}"
 
 
-def find_frame(table: Table) -> HeadedTable:
-    head = table.rows[:_SEARCHED_ROWS]
-    anchor, first = _first_data_row(head, table.label)
-    if first == 0 and table.row_word != "line":
-        first = 1
-    # Totals, footnotes and repeated headers have no figure where the stamps stand.
-    rows = [
-        row
-        for row in table.rows[first:]
-        if (cell := row.cell(anchor))[:1].isdigit() or stamps.has_date(cell)
-    ]
-    rows = [row for row in rows if len(row.cells) > 1 or _is_time(row.cells[0])]
-    if not rows:
-        raise _no_times(table.label)
+def first_data_row(table: Table) -> tuple[int, int]:
+    """The column that holds the times, and the index of the row at which the data starts."""
+    anchor, first = _first_data_row(table.rows[:_SEARCHED_ROWS], table.label)
+    return anchor, 1 if first == 0 and table.row_word != "line" else first
+
+
+def is_data(row: Row, anchor: int) -> bool:
+    """Totals, footnotes and repeated headers have no figure where the stamps stand."""
+    cell = row.cell(anchor)
+    if cell[:1].isdigit():
+        return len(row.cells) > 1 or _is_time(cell)
+    return stamps.has_date(cell) and not is_summary(cell) and any(map(has_figure, row.cells))
+
+
+def is_summary(cell: str) -> bool:
+    return words.says(words.SUMMARY, cell)
+
+
+def names_unit(text: str) -> bool:
+    return any(units.meter_unit(line) or units.price_unit(line).per for line in text.split("\n"))
+
+
+def headed(table: Table, above: Sequence[Row], rows: Sequence[Row], anchor: int) -> HeadedTable:
+    """These rows of data under the header that `above` ends with."""
     width = max(len(row.cells) for row in rows)
-    names, top = _names(head[:first], anchor, width)
+    names, top = _names(above, anchor, width)
+    faults: list[str] = []
     if table.separator == "," and any(names):
-        _check_width(rows, max(len(row.cells) for row in head[top:first]), table.label)
-    title = "\n".join(" ".join(row.cells)[:200] for row in head[:top])
+        rows, faults = _fitting(rows, max(len(row.cells) for row in above[top:]), table.label)
+        names = names[: max(len(row.cells) for row in rows)]
+    further = [row for n, row in enumerate(above) if n != top and n >= top - 20]
+    column_facts = _column_facts(further, anchor, len(names))
     return HeadedTable(
-        table, [name or f"column {n}" for n, name in enumerate(names, 1)], rows, title
+        table,
+        _distinct(names, column_facts),
+        rows,
+        "\n".join(" ".join(row.cells)[:200] for row in above[:top]),
+        top,
+        [fact for row in above[:top][-40:] for fact in facts_of(row)],
+        column_facts,
+        faults=tuple(faults),
     )
 
 
-def _no_times(label: str) -> InputError:
+def facts_of(row: Row) -> list[Fact]:
+    """A line of the title such as `Zählpunkt;AT001` or `Direction: export`."""
+    cells = [cell[:200] for cell in row.cells if cell]
+    if len(cells) == 1:
+        label, colon, text = cells[0].partition(": ")
+        last = re.fullmatch(r"(.+) (\S*\d\S*)", label)
+        if not colon and last and meaning.names_point(last[1]):
+            return [(last[1], last[2])]
+        return [(label, text.strip())] if colon else []
+    return [(cells[0], cells[1])] if len(cells) == 2 and row.cells[0] else []
+
+
+def _column_facts(rows: Sequence[Row], anchor: int, width: int) -> list[list[Fact]]:
+    """Each column's cells in these rows. Merged cells leave their text in the first alone."""
+    found: list[list[Fact]] = [[] for _ in range(width)]
+    for row in rows:
+        wide = sum(map(bool, row.cells[anchor + 1 :])) > 1 and len(row.cells) <= width
+        if not wide or _is_sums_row(row, anchor) or _is_units_row(row, anchor):
+            continue
+        text = ""
+        for column in range(anchor + 1, width):
+            text = row.cell(column) or text
+            if text and not _is_time(text):
+                found[column].append((" ".join(row.cells[: anchor + 1]).strip(), text[:200]))
+    return found
+
+
+def _distinct(names: Sequence[str], facts: Sequence[Sequence[Fact]]) -> list[str]:
+    """Columns of one name are told apart by the header's other rows, or else by their number."""
+    twins: dict[str, list[int]] = {}
+    for column, name in enumerate(names):
+        twins.setdefault(name, []).append(column)
+    found = [name or f"column {n}" for n, name in enumerate(names, 1)]
+    for name, columns in twins.items():
+        if len(columns) < 2 or not name or stamps.is_clock(name):
+            continue
+        common = set.intersection(*(set(facts[column]) for column in columns))
+        own = [" ".join(f[1] for f in facts[column] if f not in common) for column in columns]
+        counts = Counter(own)
+        for column, prefix in zip(columns, own, strict=True):
+            number = f" #{column + 1}" if counts[prefix] > 1 else ""
+            found[column] = f"{prefix[:200]} {name}{number}".strip()
+    return found
+
+
+def no_times(label: str) -> InputError:
     return InputError(
         f"{label}: has no rows with a time and a value; check the download, "
         "and that times look like 2024-01-31 13:00 or 31.01.2024 13:00"
@@ -97,7 +172,7 @@ def _first_data_row(head: Sequence[Row], label: str) -> tuple[int, int]:
             anchor = max(sorted(counts), key=lambda column: counts[column])
             if (first := _run_start(head, anchor, [test(r.cell(anchor)) for r in head])) >= 0:
                 return anchor, first
-    raise _no_times(label)
+    raise no_times(label)
 
 
 def _run_start(head: Sequence[Row], anchor: int, timed: Sequence[bool]) -> int:
@@ -106,7 +181,7 @@ def _run_start(head: Sequence[Row], anchor: int, timed: Sequence[bool]) -> int:
         index
         for index, row in enumerate(head)
         if timed[index]
-        and any(_has_figure(cell) for column, cell in enumerate(row.cells) if column != anchor)
+        and any(has_figure(cell) for column, cell in enumerate(row.cells) if column != anchor)
     ]
     if not valued:
         return -1
@@ -114,7 +189,7 @@ def _run_start(head: Sequence[Row], anchor: int, timed: Sequence[bool]) -> int:
     for index in valued[:10]:
         after = head[index + 1 : index + 2]
         cells = after[0].cells if after and not timed[index + 1] else ()
-        headed = len(cells) >= len(head[valued[-1]].cells) and not any(map(_has_figure, cells))
+        headed = len(cells) >= len(head[valued[-1]].cells) and not any(map(has_figure, cells))
         if index == valued[-1] or not headed:
             first = index
             break
@@ -123,7 +198,7 @@ def _run_start(head: Sequence[Row], anchor: int, timed: Sequence[bool]) -> int:
     return first
 
 
-def _has_figure(cell: str) -> bool:
+def has_figure(cell: str) -> bool:
     return numerals.is_number(split_unit(cell)[0])
 
 
@@ -147,6 +222,19 @@ def _is_units_row(row: Row, anchor: int) -> bool:
     return unnamed and 2 * sum(map(units.is_unit, others)) >= len(others) > 0
 
 
+def _is_sums_row(row: Row, anchor: int) -> bool:
+    figures = [cell for cell in row.cells[anchor + 1 :] if has_figure(cell)]
+    if any(words.says(words.STATISTIC, cell) for cell in row.cells[: anchor + 1]):
+        return bool(figures) or row.cell(anchor + 1).startswith("=")
+    return not row.cell(anchor) and any(re.search(r"\d[.,]\d", cell) for cell in figures)
+
+
+def _richness(row: Row, anchor: int) -> int:
+    if _is_sums_row(row, anchor):
+        return -1
+    return 0 if _is_units_row(row, anchor) else len(set(row.cells) - {""})
+
+
 def _names(above: Sequence[Row], anchor: int, width: int) -> tuple[list[str], int]:
     """The columns' names, and the index of the header's first row."""
     if not above:
@@ -154,12 +242,21 @@ def _names(above: Sequence[Row], anchor: int, width: int) -> tuple[list[str], in
     start = len(above) - 1
     while start and len(above) - start < 8 and above[start - 1].line == above[start].line - 1:
         start -= 1
-    richness = {
-        index: 0 if _is_units_row(above[index], anchor) else len(set(above[index].cells) - {""})
-        for index in range(start, len(above))
-    }
-    enough = 0.7 * min(max(richness.values()), width)
+    richness = {index: _richness(above[index], anchor) for index in range(start, len(above))}
+    if start and max(richness.values()) < 0:
+        return _names(above[:start], anchor, width)
+    enough = min(0.7 * min(max(richness.values()), width), max(richness.values()))
     top = max(index for index, count in richness.items() if count >= enough)
+    # Under a row of metering points, the row that names the times holds the names.
+    timed = [
+        index
+        for index in range(top, len(above))
+        if richness[index] > 0
+        and words.says(words.TIME, above[index].cell(anchor))
+        and len(above[index].cells) >= width
+        and not any(map(_is_time, above[index].cells))
+    ]
+    top = timed[-1] if timed and not words.says(words.TIME, above[top].cell(anchor)) else top
     if len(above[top].cells) < 2:
         return [""] * width, len(above)
     below = [row for row in above[top + 1 :] if _is_units_row(row, anchor)]
@@ -171,17 +268,18 @@ def _names(above: Sequence[Row], anchor: int, width: int) -> tuple[list[str], in
             group = above[top - 1].cell(column) or group
             if name and (counts[name] > 1 or units.is_unit(name)):
                 names[column] = f"{group} {name}".strip()
-    counts = Counter(names)
-    return [
-        f"{name} #{n}" if counts[name] > 1 and name and not stamps.is_clock(name) else name
-        for n, name in enumerate((" ".join(name[:300].split()) for name in names), 1)
-    ], top
+    return [" ".join(name[:300].split()) for name in names], top
 
 
-def _check_width(rows: Sequence[Row], width: int, label: str) -> None:
-    for row in rows:
-        if len(row.cells) > width and row.cells[width].isdigit():
-            raise InputError(
-                f"{label}, line {row.line}: has more cells than the header; if a comma parts both "
-                "cells and decimals, save the file with semicolons"
-            )
+def _fitting(rows: Sequence[Row], width: int, label: str) -> tuple[list[Row], list[str]]:
+    """The rows that are no wider than the header, and what is wrong with the others."""
+    wide = {row.line for row in rows if len(row.cells) > width and row.cells[width].isdigit()}
+    faults = [
+        f"{label}, line {line}: has more cells than the header; if a comma parts both "
+        "cells and decimals, save the file with semicolons"
+        for line in sorted(wide)[:100]
+    ]
+    # Where this is the file's habit, the other rows may be parted wrongly too.
+    if len(wide) > len(rows) / 10:
+        raise InputError(faults[0])
+    return [row for row in rows if row.line not in wide], faults

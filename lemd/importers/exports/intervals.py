@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import tzinfo
-from typing import Literal
 
 import numpy as np
 
 from lemd.errors import InputError
 from lemd.formats import local_time, numerals
-from lemd.formats.local_time import HOUR, Ints
+from lemd.formats.local_time import HOUR, Flags, Ints
 from lemd.formats.stamps import DAY
-from lemd.formats.text import MAX_PROBLEMS, quoted, refuse
+from lemd.formats.text import quoted
+from lemd.importers.exports import faults
+from lemd.importers.exports.instants import instants_of
 from lemd.importers.exports.options import STEPS_MINUTES, Options
 from lemd.importers.exports.series import Series
+from lemd.importers.exports.sides import side_of, zone_of
 from lemd.market.timeline import Floats
 
 MAX_VALUE = 1e15
@@ -31,11 +32,15 @@ class Intervals:
     values: Floats
     step_minutes: int
     stamps: str
+    provisional: Flags | None = None
 
 
 def numbers(series: Series, options: Options, notes: list[str]) -> Floats:
     """The series' values. A cell that is no number is noted and becomes a gap."""
+    faults.report(series.table.label, series.faults, options, notes)
     mark = {"point": ".", "comma": ",", None: None}[options.decimal]
+    # The standard formats that are no spreadsheets fix their own.
+    mark = mark if series.table.rows else "."
     values = series.table.numbers(series.cells, mark)
     values[np.abs(values) > MAX_VALUE] = np.nan
     missing = np.flatnonzero(np.isnan(values)).tolist()
@@ -48,13 +53,13 @@ def numbers(series: Series, options: Options, notes: list[str]) -> Floats:
 
 
 def intervals(
-    series: Series, values: Floats, options: Options, usual: Literal["start"] | None = None
+    series: Series, values: Floats, options: Options, notes: list[str], prices: bool = False
 ) -> Intervals:
-    """Values that each belong to one step. `usual` is what stamps mark if nothing else tells."""
+    """Values that each belong to one step."""
     if series.axis.ends is not None:
-        return _ranges(series, values, options)
-    side, reason = _side(series, options, usual)
-    instants, rows = instants_of(series, values, options, ends=side == "end")
+        return _ranges(series, values, options, notes)
+    side, reason = side_of(series, options, prices)
+    instants, rows = instants_of(series, values, options, notes, ends=side == "end")
     instants, rows, step, regular = regularized(series, instants, rows, options)
     if side == "end":
         days = local_time.local_days(instants - 1, options.zone)
@@ -66,7 +71,11 @@ def intervals(
     how = f"stamps at the {side} of each step{reason}{zone_note(series, options)}"
     how += "" if regular else ", unevenly spaced"
     minutes = _common_step(lengths) if regular else step // 60
-    return Intervals(starts, starts + lengths, values[rows], minutes, how)
+    return Intervals(starts, starts + lengths, values[rows], minutes, how, flags_of(series, rows))
+
+
+def flags_of(series: Series, rows: Ints) -> Flags | None:
+    return None if series.provisional is None else series.provisional[rows]
 
 
 def _lengths(instants: Ints, days: Ints, step: int, regular: bool) -> Ints:
@@ -77,83 +86,22 @@ def _lengths(instants: Ints, days: Ints, step: int, regular: bool) -> Ints:
     return np.where(distances <= HOUR, distances, step)
 
 
-def _zone(series: Series, options: Options) -> tzinfo:
-    return options.file_zone or series.axis.zone or options.zone
-
-
 def zone_note(series: Series, options: Options) -> str:
     local = np.isnan(series.axis.stamps.offsets).any()
-    return f", in {_zone(series, options)}" if local else ", with their own offset"
-
-
-def _side(
-    series: Series, options: Options, usual: Literal["start"] | None
-) -> tuple[Literal["start", "end"], str]:
-    if side := options.stamps or series.axis.marks or series.source.stamps:
-        return side, ""
-    stamps = series.axis.stamps
-    walls = [local_time.distinct(stamps.wall).astype(np.int64)]
-    if np.isfinite(stamps.offsets).all():
-        instants = local_time.distinct(stamps.wall - stamps.offsets).astype(np.int64)
-        walls.insert(0, instants + local_time.utc_offsets(instants, options.zone))
-    # Exports cover whole days, so the first and the last stamp show what stamps mark.
-    for wall in walls:
-        step = max(float(np.median(np.diff(wall))), 1) if len(wall) > 1 else HOUR
-        first, last = (round((wall[i] % DAY) / step) % max(round(DAY / step), 1) for i in (0, -1))
-        if step > 1.1 * HOUR:
-            return "start", ""
-        if first == 1 and last == 0:
-            return "end", " (the last is at midnight)"
-        if first == 0 and last != 0:
-            return "start", " (the first is at midnight)"
-        if first != 1 and last == round(DAY / step) - 1:
-            return "start", " (the last is a step before midnight)"
-    if usual:
-        return usual, " (as is usual)"
-    raise InputError(
-        f"{series.table.label}: does not say whether a stamp marks the start or the end of its "
-        "step; give --stamps start or --stamps end"
-    )
-
-
-def instants_of(
-    series: Series, values: Floats, options: Options, ends: bool = False
-) -> tuple[Ints, Ints]:
-    """The sorted, distinct instants of the stamps, and the row of each."""
-    stamps, zone = series.axis.stamps, _zone(series, options)
-    instants, skipped = local_time.localize(
-        stamps.wall.astype(np.int64), stamps.offsets, zone, ends
-    )
-    for row in np.flatnonzero(skipped & (np.nan_to_num(values) != 0)).tolist():
-        raise InputError(
-            f"{series.place(row)}: its time does not exist in {zone}, where the clocks skip it; "
-            "if the file keeps one time all year, name it, as in --file-timezone UTC+1"
-        )
-    rows = np.flatnonzero(~skipped)
-    # Of two rows for one time, one with a value goes first and is kept.
-    rows = rows[np.lexsort((np.isnan(values[rows]), instants[rows]))]
-    again = np.flatnonzero(np.diff(instants[rows]) == 0)
-    clashes = again[np.abs(values[rows[again]] - values[rows[again + 1]]) > 0]
-    problems = [
-        f"{series.place(rows[i + 1])}: has the time of {series.table.row_word} "
-        f"{series.lines[rows[i]]} but another value for {quoted(series.name)}; remove one of "
-        "them, or check --timezone if the clocks change then"
-        for i in clashes[: MAX_PROBLEMS // 4].tolist()
-    ]
-    refuse(series.table.label, problems)
-    rows = np.delete(rows, again + 1)
-    if not len(rows):
-        raise InputError(f"{series.place(0)}: its time does not exist in {zone}; check --timezone")
-    return instants[rows], rows
+    return f", in {zone_of(series, options)}" if local else ", with their own offset"
 
 
 def regularized(
     series: Series, instants: Ints, rows: Ints, options: Options
 ) -> tuple[Ints, Ints, int, bool]:
     """The stamps without a logger's jitter, their step in seconds, and whether they keep to it."""
+    distances = np.diff(instants)
+    if len(instants) < 4 and series.table_axis:
+        # A tariff may apply in so few steps that only the other rows show their length.
+        distances = np.diff(local_time.distinct(series.table_axis.stamps.wall)).astype(np.int64)
+        return instants, rows, min(int(np.append(distances, HOUR).min()), HOUR), False
     if len(instants) < 2:
         return instants, rows, 60 * (options.step_minutes or 60), True
-    distances = np.diff(instants)
     usual = float(np.quantile(distances, 0.4, method="lower"))
     _check_step(series, usual)
     step = int(_STEPS[np.abs(np.log(_STEPS / usual)).argmin()])
@@ -185,14 +133,14 @@ def _common_step(lengths: Ints) -> int:
     return int(max(fitting, default=shorter[-1])) // 60
 
 
-def _ranges(series: Series, values: Floats, options: Options) -> Intervals:
-    starts, rows = instants_of(series, values, options)
+def _ranges(series: Series, values: Floats, options: Options, notes: list[str]) -> Intervals:
+    starts, rows = instants_of(series, values, options, notes)
     axis = series.axis.take(rows)
     assert axis.ends is not None
     wall = axis.ends.wall.astype(np.int64)
     # An end with no date of its own may lie on the next day.
     wall[wall < axis.stamps.wall - 2 * HOUR] += DAY
-    readings = [end - starts for end in local_time.both_readings(wall, _zone(series, options))]
+    readings = [end - starts for end in local_time.both_readings(wall, zone_of(series, options))]
     # Around a change of the clocks, files give the end by either clock; the nearest is meant.
     choices = np.array([wall - axis.stamps.wall, *readings], float)
     lengths = np.where(choices > 0, choices, np.inf).min(axis=0)
@@ -206,9 +154,12 @@ def _ranges(series: Series, values: Floats, options: Options) -> Intervals:
     ends = starts + lengths
     wrong = (lengths <= 0) | (ends > np.append(starts[1:], ends[-1]))
     fault = "its step ends before it starts, or runs into the next; correct or remove the row"
-    problems = [f"{series.place(row)}: {fault}" for row in rows[wrong][:5].tolist()]
-    refuse(series.table.label, problems)
+    problems = [f"{series.place(row)}: {fault}" for row in rows[wrong].tolist()]
+    faults.report(series.table.label, problems, options, notes, starts[wrong])
+    if wrong.all():
+        raise InputError(*problems[:5])
+    starts, ends, lengths, rows = (column[~wrong] for column in (starts, ends, lengths, rows))
     if series.table.row_word == "line" or lengths.min() >= DAY - HOUR:
         _check_step(series, float(lengths.min()))
     how = f"stamps with start and end{zone_note(series, options)}"
-    return Intervals(starts, ends, values[rows], _common_step(lengths), how)
+    return Intervals(starts, ends, values[rows], _common_step(lengths), how, flags_of(series, rows))

@@ -5,110 +5,152 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from lemd.errors import InputError
-from lemd.formats import numerals, stamps
-from lemd.formats.local_time import Ints
-from lemd.formats.stamps import DAY, Stamps
-from lemd.formats.table import MAX_ROWS, Row, Table
-from lemd.formats.text import quoted, refuse
+from lemd.formats import numerals
+from lemd.formats.local_time import HOUR, Ints
+from lemd.formats.stamps import DAY
+from lemd.formats.table import Table
+from lemd.formats.text import quoted
 from lemd.importers.exports import axis as axes
-from lemd.importers.exports import sources, units, words
-from lemd.importers.exports.documents import read_tables
-from lemd.importers.exports.header import HeadedTable, find_frame, split_unit
+from lemd.importers.exports import meaning, quality, sources, units, words
+from lemd.importers.exports.blocks import find_frames
+from lemd.importers.exports.header import HeadedTable, is_summary, split_unit
+from lemd.importers.exports.meaning import Fact
 from lemd.importers.exports.options import Options
-from lemd.importers.exports.series import Axis, Series
-from lemd.market.timeline import Floats
-
-MAX_SERIES = 5_000
-
-_STEPS_A_DAY = {*range(23, 26), *range(46, 51), *range(92, 101), 144, 288, 1440}
+from lemd.importers.exports.series import MAX_SERIES, Axis, Series
+from lemd.importers.exports.title_date import with_dates
+from lemd.importers.exports.wide import unfolded
 
 
-def read_series(path: Path, label: str, options: Options) -> list[Series]:
-    """All series of a file. Short tables beside the main one are summaries, and left out."""
-    tables = sorted(read_tables(path, label), key=lambda table: -len(table.rows))
-    found: list[list[Series]] = []
+def series_of(table: Table, options: Options, notes: list[str]) -> list[Series]:
+    found: list[Series] = []
     errors = []
-    for table in tables:
-        if found and len(table.rows) <= 20 and len(table.rows) < len(tables[0].rows):
-            break
+    for frame in find_frames(with_dates(table, options)):
         try:
-            found.append(_series(table, options))
+            found += _series(frame, options, notes, MAX_SERIES - len(found))
         except InputError as error:
+            # A few rows below the data, as of daily sums, are no reason to refuse the file.
+            if len(frame.rows) > 20 and found and not options.tolerant:
+                raise
             errors.append(error)
     if not found:
         raise errors[0]
-    if len(found) == 1:
-        return found[0]
-    return [replace(s, key=f"{s.table.sheet} {s.key}".strip()) for sheet in found for s in sheet]
+    notes += [f"Left out a block: {error.problems[0]}" for error in errors[:5]]
+    return found
 
 
-def _series(table: Table, options: Options) -> list[Series]:
-    frame = find_frame(table)
-    if wide := _unfolded(frame, options):
+def _series(frame: HeadedTable, options: Options, notes: list[str], room: int) -> list[Series]:
+    label = frame.table.label
+    if wide := unfolded(frame, options):
         frame, axis, used = wide
     else:
         axis, used = axes.find_axis(frame, options)
-    _check_stamps(frame, axis, used)
+    faults = (*frame.faults, *_broken_stamps(frame, axis, used))
+    steps = _without_totals(frame, axis, notes)
     others = [c for c in range(len(frame.names)) if c not in used and frame.samples[c]]
-    others = [column for column in others if not _counts_rows(frame, column)]
+    flags = quality.quality_columns(frame, others)
+    others = [c for c in others if c not in flags and not _counts_rows(frame, c)]
     numeric = axes.columns_of(frame, lambda cell: numerals.is_number(split_unit(cell)[0]))
     unit_columns = [c for c in others if c not in numeric and _holds_units(frame, c)]
     values = [c for c in others if c in numeric and not _is_identity(frame, c)]
     texts = [c for c in others if c not in values]
-    keys = _keys(frame, axis, texts, unit_columns)
-    varying = [column for column in keys if len(frame.samples[column]) > 1]
-    context = " ".join(frame.samples[c][0] for c in texts if len(frame.samples[c]) == 1)[:400]
-    groups = _groups(frame, varying, axis.valid)
-    if len(groups) * len(values) > MAX_SERIES:
-        raise InputError(f"{table.label}: has more than the limit of {MAX_SERIES} series; split it")
+    keys = [c for c in _keys(frame, axis, steps, texts, unit_columns) if len(frame.samples[c]) > 1]
+    groups = _groups(frame, keys, steps)
+    if len(groups) * len(values) > room:
+        raise InputError(f"{label}: has more than the limit of {MAX_SERIES} series; split it")
+    facts = _facts(frame, texts, values)
     source = sources.recognise(list(frame.names))
     lines = np.array([row.line for row in frame.rows])
-    columns = {column: _without_unit(frame, column) for column in values}
-    found = []
-    for key, rows in groups.items():
-        own, indices = axes.closing_midnights(axis.take(rows)), rows.tolist()
-        stated = {column: _first(frame, column, indices) for column in unit_columns[:20]}
-        for column, (whole, own_unit) in columns.items():
+    table_axis = axes.closing_midnights(axis.take(steps)) if len(groups) > 1 else None
+    axis_of = {key: axes.closing_midnights(axis.take(rows)) for key, rows in groups.items()}
+    found: dict[tuple[Fact, ...], list[Series]] = {key: [] for key in groups}
+    for column in values:
+        whole, own_unit = _without_unit(frame, column)
+        whole, provisional = quality.qualified(frame, whole, column, values, flags)
+        nearest = sorted(unit_columns[:20], key=lambda c: abs(c - column - 0.5))
+        above = frame.column_facts[column] if column < len(frame.column_facts) else ()
+        for key, rows in groups.items():
+            indices = rows.tolist()
             cells = whole if len(rows) == len(whole) else [whole[index] for index in indices]
-            if any(map(numerals.is_number, cells)):
-                nearest = sorted((abs(c - column - 0.5), text) for c, text in stated.items())
-                name, unit = frame.names[column], (own_unit, *(text for _, text in nearest))
-                found.append(
-                    Series(
-                        table,
-                        source,
-                        name,
-                        key,
-                        context,
-                        unit,
-                        frame.title,
-                        own,
-                        cells,
-                        lines[rows],
-                    )
+            if not any(map(numerals.is_number, cells)):
+                continue
+            stated = [_first(frame, c, indices) for c in nearest]
+            stated += [text for name, text in above if words.says(words.UNIT, name)]
+            found[key].append(
+                Series(
+                    frame.table,
+                    frame.names[column],
+                    axis_of[key],
+                    cells,
+                    lines[rows],
+                    keys=(*frame.keys, *key),
+                    facts=(*above, *facts),
+                    unit_texts=(own_unit, *stated),
+                    title=frame.title,
+                    number=column + 1,
+                    source=source,
+                    provisional=None if provisional is None else provisional[rows],
+                    faults=faults,
+                    table_axis=table_axis,
                 )
-    if not found:
-        raise InputError(f"{table.label}: has times but no column of numbers; check the download")
-    return found
-
-
-def _check_stamps(frame: HeadedTable, axis: Axis, used: set[int]) -> None:
-    broken = np.delete(np.arange(len(frame.rows)), axis.valid).tolist()
-    problems = []
-    for index in broken:
-        row = frame.rows[index]
-        if any(numerals.is_number(cell) for c, cell in enumerate(row.cells) if c not in used):
-            text = quoted(" ".join(row.cell(column) for column in sorted(used) if column >= 0))
-            problems.append(
-                f"{frame.place(index)}: {text} is not a time; write it like the other rows' times"
             )
-    refuse(frame.table.label, list(dict.fromkeys(problems)))
+    if not any(found.values()):
+        fault = f"{label}: has times but no column of numbers; check the download"
+        raise InputError(*faults[:5] or [fault])
+    return [series for group in found.values() for series in group]
+
+
+def _facts(frame: HeadedTable, texts: Sequence[int], values: Sequence[int]) -> list[Fact]:
+    """What the title and the columns that never change say of every series."""
+    facts = [(frame.names[c], frame.samples[c][0]) for c in texts if len(frame.samples[c]) == 1]
+    facts += [
+        fact
+        for fact in frame.facts
+        if meaning.names_point(fact[0]) or meaning.medium([fact]) or _is_labelled_direction(fact)
+    ]
+    # Beside columns for both directions, `Type: consumption` describes only the contract.
+    ways = {meaning.flow(frame.names[column], (), ()) for column in values}
+    if "drawn" in ways and ways & {"fed in", "produced"}:
+        facts = [fact for fact in facts if not meaning.states_direction(fact)]
+    return facts[:60]
+
+
+def _is_labelled_direction(fact: Fact) -> bool:
+    about = words.says(r"direct|richt|flow|register|obis|type|art\b|kanal|channel", fact[0])
+    return about and meaning.states_direction(fact)
+
+
+def _broken_stamps(frame: HeadedTable, axis: Axis, used: set[int]) -> list[str]:
+    problems = []
+    for index in np.delete(np.arange(len(frame.rows)), axis.valid).tolist():
+        row = frame.rows[index]
+        times = [row.cell(column) for column in sorted(used)]
+        valued = any(numerals.is_number(cell) for c, cell in enumerate(row.cells) if c not in used)
+        if valued and not any(map(is_summary, row.cells)):
+            problems.append(
+                f"{frame.place(index)}: {quoted(' '.join(times))} is not a time; "
+                "write it like the other rows' times"
+            )
+    return list(dict.fromkeys(problems))
+
+
+def _without_totals(frame: HeadedTable, axis: Axis, notes: list[str]) -> Ints:
+    """The rows with a time, but for those that sum a day or more of the others."""
+    rows = axis.valid
+    if axis.ends is None or not len(rows):
+        return rows
+    lengths = (axis.ends.wall - axis.stamps.wall)[rows]
+    # Without a date of its own, a whole day ends when it starts.
+    whole_day = (lengths == 0) & (axis.stamps.wall[rows] % DAY == 0)
+    totals = ((lengths >= DAY - HOUR) | whole_day) & (0 < np.median(lengths) <= HOUR)
+    if totals.any():
+        place = frame.place(int(rows[totals][0]))
+        more = f", as are {totals.sum() - 1} more such rows" if totals.sum() > 1 else ""
+        notes.append(f"{place}: spans a day or more, so it is left out as a total{more}")
+    return np.delete(rows, totals)
 
 
 def _holds_units(frame: HeadedTable, column: int) -> bool:
@@ -119,7 +161,8 @@ def _holds_units(frame: HeadedTable, column: int) -> bool:
 def _is_identity(frame: HeadedTable, column: int) -> bool:
     """Whether a column names a series, even if it does so by a number."""
     name, cells = frame.names[column], frame.samples[column]
-    if not words.says(rf"{words.IDENTITY}|\bid$", name) or words.says("time ?zone", name):
+    named = words.says(rf"{words.IDENTITY}|\bid$", name) or meaning.names_point(name)
+    if not named or words.says("time ?zone", name):
         return False
     repeats = len(frame.rows) / len(set(frame.column(column)))
     if not any(map(numerals.is_number, cells)):
@@ -135,44 +178,54 @@ def _counts_rows(frame: HeadedTable, column: int) -> bool:
     return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
-def _keys(frame: HeadedTable, axis: Axis, texts: list[int], unit_columns: list[int]) -> list[int]:
+def _has_directions(frame: HeadedTable, column: int) -> bool:
+    ways = {frozenset(words.directions(cell)) for cell in frame.samples[column][:20]}
+    return len(ways - {frozenset()}) > 1
+
+
+def _keys(
+    frame: HeadedTable, axis: Axis, rows: Ints, texts: list[int], unit_columns: list[int]
+) -> list[int]:
     """The columns that tell series apart: by their name, or because times repeat without them."""
 
     def refined(codes: Ints, column: int) -> Ints:
         numbers: dict[str, int] = {}
         own = np.array([numbers.setdefault(cell, len(numbers)) for cell in frame.column(column)])
-        return np.unique(codes * len(numbers) + own, return_inverse=True)[1]
+        return np.unique(codes * len(numbers) + own[rows], return_inverse=True)[1]
 
-    def has_directions(column: int) -> bool:
-        return len({words.direction(cell) for cell in frame.samples[column][:20]} - {None}) > 1
+    def repeats(codes: Ints) -> int:
+        return int(by_day.sum()) - len(np.unique(codes[by_day]))
 
-    keys = [c for c in texts if _is_identity(frame, c) or has_directions(c)]
+    keys = [c for c in texts if _is_identity(frame, c) or _has_directions(frame, c)]
     keys += [c for c in unit_columns if c in texts and c not in keys]
-    codes = np.unique(axis.stamps.wall, return_inverse=True)[1]
+    rest = [c for c in texts if c not in keys and len(frame.samples[c]) > 1]
+    if not rest:
+        return sorted(keys)
+    wall = axis.stamps.wall[rows]
+    # The doubled autumn hour repeats too, and needs no key.
+    by_day = (wall % DAY < HOUR) | (wall % DAY > 4 * HOUR)
+    codes = np.unique(wall, return_inverse=True)[1]
     for column in keys:
         codes = refined(codes, column)
-    rest = [c for c in texts if c not in keys and len(frame.samples[c]) > 1]
-    # The doubled autumn hour repeats a few times too, and needs no key.
     for column in sorted(rest, key=lambda c: len(frame.samples[c])):
-        if codes.max() < 0.9 * len(codes):
+        if (before := repeats(codes)) >= 3:
             finer = refined(codes, column)
-            if finer.max() - codes.max() > 0.1 * len(codes):
+            few = len(frame.samples[column]) <= 6 and not repeats(finer)
+            if few or before - repeats(finer) > 0.1 * by_day.sum():
                 codes = finer
                 keys.append(column)
     return sorted(keys)
 
 
-def _groups(frame: HeadedTable, keys: Sequence[int], valid: Ints) -> dict[str, Ints]:
+def _groups(frame: HeadedTable, keys: Sequence[int], rows: Ints) -> dict[tuple[Fact, ...], Ints]:
     if not keys:
-        return {"": valid}
+        return {(): rows}
     groups: dict[tuple[str, ...], list[int]] = {}
     cells = list(zip(*map(frame.column, keys), strict=True))
-    for index in valid.tolist():
+    for index in rows.tolist():
         groups.setdefault(cells[index], []).append(index)
-    merged: dict[str, list[int]] = {}
-    for key, rows in groups.items():
-        merged.setdefault(" ".join(" ".join(key).split())[:300], []).extend(rows)
-    return {key: np.sort(rows) for key, rows in merged.items()}
+    labels = [frame.names[column] for column in keys]
+    return {tuple(zip(labels, key, strict=True)): np.array(own) for key, own in groups.items()}
 
 
 def _first(frame: HeadedTable, column: int, rows: Sequence[int]) -> str:
@@ -187,112 +240,3 @@ def _without_unit(frame: HeadedTable, column: int) -> tuple[list[str], str]:
         return cells, ""
     split = {cell: split_unit(cell) for cell in set(cells)}
     return [split[cell][0] if split[cell][1] == unit else cell for cell in cells], unit
-
-
-def _unfolded(frame: HeadedTable, options: Options) -> tuple[HeadedTable, Axis, set[int]] | None:
-    """A table with a day to a row, or to a column, as one with a row for each value."""
-    names = frame.names
-    dated = [c for c, name in enumerate(names) if stamps.has_date(name)]
-    if dated and not axes.columns_of(frame, stamps.has_date):
-        return _days_in_columns(frame, dated, options)
-    dates = axes.columns_of(frame, stamps.has_date)
-    clocks = {c: label for c, name in enumerate(names) if (label := _clock_label(name))}
-    clocks = {column: label for column, label in clocks.items() if column not in dates}
-    steps = list(clocks) if len(clocks) >= 20 else _numbered_columns(frame)
-    if not dates or not steps or set(dates) & set(steps):
-        return None
-    days = axes.parse_column(frame, frame.column(dates[0]), options).stamps
-    if np.nan_to_num(days.seconds).any():
-        return None
-    _check_size(frame, len(steps))
-    if len(clocks) >= 20:
-        across = axes.parse_column(frame, list(clocks.values()), options)
-        if np.sign(np.diff(across.stamps.seconds)).sum() < 0:
-            steps, across = steps[::-1], across.take(np.arange(len(steps))[::-1])
-    elif axes.step_number(names[steps[0]]) > axes.step_number(names[steps[-1]]):
-        steps = steps[::-1]
-    kept = sorted(set(range(len(names))) - set(steps) - set(axes.columns_of(frame, _is_figure)))
-    kept = sorted({*kept, *(c for c in range(len(names)) if _names_series(frame, c, steps))})
-    rows = [
-        Row(row.line, (*shared, row.cell(column)))
-        for row in frame.rows
-        for shared in [tuple(row.cell(c) for c in kept)]
-        for column in steps
-    ]
-    unit = units.meter_unit(names[steps[0]])
-    value = f"value {unit.name}" if unit else "value"
-    title = "\n".join([frame.title, *(names[c] for c in range(len(names)) if c not in steps)])
-    long = HeadedTable(frame.table, [*(names[c] for c in kept), value], rows, title)
-    each_day = np.repeat(days.days, len(steps))
-    if len(clocks) >= 20:
-        axis = _on_days(across, each_day, np.tile(np.arange(len(steps)), len(frame.rows)))
-    else:
-        numbers = np.array([axes.step_number(names[column]) for column in steps])
-        numbers = np.tile(numbers - numbers.min() + 1, len(frame.rows))
-        filled = np.array([not numerals.is_blank(row.cells[-1]) for row in rows])
-        axis = axes.numbered_steps(each_day, np.where(filled, numbers, np.nan), options, len(steps))
-    return long, axis, {kept.index(column) for column in dates}
-
-
-def _check_size(frame: HeadedTable, columns: int) -> None:
-    if len(frame.rows) * columns > MAX_ROWS:
-        label = frame.table.label
-        raise InputError(f"{label}: has more than the limit of {MAX_ROWS:,} values; split it")
-
-
-def _is_figure(cell: str) -> bool:
-    return numerals.is_number(cell) and not stamps.has_date(cell)
-
-
-def _names_series(frame: HeadedTable, column: int, steps: Sequence[int]) -> bool:
-    cells = frame.samples[column]
-    named = column not in steps and words.says(words.IDENTITY, frame.names[column])
-    return named and all(map(str.isdigit, cells))
-
-
-def _clock_label(name: str) -> str:
-    """The time in a column's name, such as `00:30`, `0030`, `00:00-00:30` or `kWh 00:30`."""
-    name = re.sub(r"^([012]\d)([0-5][05])$", r"\1:\2", name)
-    match = re.search(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?( ?[-–] ?\d\d?:\d\d(:\d\d)?( ?[AP]M)?)?", name)
-    return match[0] if match and stamps.is_clock(match[0]) else ""
-
-
-def _numbered_columns(frame: HeadedTable) -> list[int]:
-    """Columns such as `1`...`48` or `Hour 1`...`Hour 24`, if there are a day's worth."""
-    stems: dict[str, list[int]] = {}
-    for column, name in enumerate(frame.names):
-        if match := re.fullmatch(r"(\D{0,12})\d{1,4} ?[ABab]?( ?[\[(].*)?", name):
-            stems.setdefault(match[1], []).append(column)
-    steps = max(stems.values(), key=len, default=[])
-    if steps and frame.names[steps[0]].startswith("column "):
-        numeric = axes.columns_of(frame, _is_figure)
-        steps = [column for column in steps if column in numeric]
-        return steps if len(steps) in (24, 48, 96) else []
-    return steps if len(steps) in _STEPS_A_DAY else []
-
-
-def _days_in_columns(
-    frame: HeadedTable, dated: list[int], options: Options
-) -> tuple[HeadedTable, Axis, set[int]] | None:
-    clocks = axes.columns_of(frame, stamps.is_clock)
-    if not clocks:
-        return None
-    days = axes.parse_column(frame, [frame.names[c] for c in dated], options).stamps.days
-    _check_size(frame, len(dated))
-    order = np.argsort(days).tolist()
-    down = axes.parse_column(frame, frame.column(clocks[0]), options)
-    rows = [Row(row.line, (row.cell(dated[index]),)) for index in order for row in frame.rows]
-    each = np.tile(np.arange(len(frame.rows)), len(dated))
-    long = HeadedTable(frame.table, ["value"], rows, f"{frame.title}\n{frame.names[clocks[0]]}")
-    return long, _on_days(down, np.repeat(days[order], len(frame.rows)), each), set()
-
-
-def _on_days(clock: Axis, days: Floats, steps: Ints) -> Axis:
-    """A day's clock times on each of the days. A closing 00:00 is the next midnight."""
-    seconds = clock.stamps.seconds.copy()
-    if seconds[-1] == 0:
-        seconds[-1] = DAY
-    starts = Stamps(days, seconds[steps], clock.stamps.offsets[steps])
-    if clock.ends:
-        return Axis(starts, Stamps(days, clock.ends.seconds[steps], starts.offsets), "start")
-    return Axis(starts, marks="start" if seconds[0] == 0 else "end" if seconds[-1] == DAY else None)

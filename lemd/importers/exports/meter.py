@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -11,203 +10,149 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from lemd.errors import InputError
-from lemd.formats.text import printable, quoted
-from lemd.importers.exports import choice, counters, units, words
+from lemd.formats.text import quoted
+from lemd.importers.exports import choice, deliveries, registers
 from lemd.importers.exports.grid import StepGrid
-from lemd.importers.exports.intervals import Intervals, intervals, numbers
-from lemd.importers.exports.layout import read_series
+from lemd.importers.exports.intervals import Intervals
 from lemd.importers.exports.options import Imported, Options
+from lemd.importers.exports.power import Power, powers
+from lemd.importers.exports.reading import read_series
+from lemd.importers.exports.registers import Register
 from lemd.importers.exports.series import Series
-from lemd.importers.exports.units import MeterUnit
 from lemd.market.timeline import Floats, Profile
 
-Register = list[Series]
-"""The series that count one flow: one for each tariff, file or sheet."""
+_NOTED_SERIES = 12
 
 
 def read_meter(path: Path, zone: ZoneInfo, label: str | None = None) -> Profile:
     """Net consumption from a `time,kw` file or any export that needs no option.
 
     The column `kw` is positive when power is drawn from the grid, and negative when it is fed
-    in: the opposite of the market's injections. Gaps stay holes.
+    in: the opposite of the market's injections. Gaps stay holes, and so do faulty rows.
     """
-    return import_meter([path], Options(zone), net=True, label=label).profile
+    profile = import_meter([path], Options(zone, skip_faults=True), net=True, label=label).profile
+    return replace(profile, columns={"kw": profile.columns["kw"]})
 
 
 def import_meter(
     paths: Sequence[Path], options: Options, net: bool = False, label: str | None = None
 ) -> Imported:
-    """The column `kw` from one or more exports of one meter.
+    """The column `kw` from one or more exports of one meter, and `provisional` if they tell.
 
     One register keeps the sign that the file gives it, unless `net` is set. With `net`, or with
     registers for both directions, `kw` is what is drawn less what is fed in.
     """
-    found = [series for path in paths for series in read_series(path, label or str(path), options)]
-    label = label or ", ".join(map(str, paths))
-    registers = _choose(found, options, label)
-    notes: list[str] = []
     remarks: list[str] = []
-    parts, counted = _powers([s for group in registers for s in group], options, notes, remarks)
-    grid = StepGrid.around(list(parts.values()), options, label)
-    outward = [_direction(register[0]) in ("fed in", "produced") for register in registers]
+    found = read_series(paths, options, remarks, label)
+    return meter_of(found, options, net, label or ", ".join(map(str, paths)), remarks)
+
+
+def meter_of(
+    found: Sequence[Series],
+    options: Options,
+    net: bool,
+    label: str,
+    remarks: list[str],
+    mark_fills: bool = False,
+) -> Imported:
+    """As `import_meter`. With `mark_fills`, a filled gap alone brings the column `provisional`."""
+    chosen = registers.choose(found, options, label, remarks)
+    current = deliveries.latest([s for register in chosen for s in register.series], remarks)
+    chosen = [Register([current[s] for s in r.series if s in current]) for r in chosen]
+    power = powers(list(current.values()), options, remarks)
+    grid = StepGrid.around([own.kw for own in power.values()], options, label)
+    outward = _outward(chosen, options, net)
     net = net or len(set(outward)) > 1
-    total = np.zeros(len(grid.starts))
-    for register, out in zip(registers, outward, strict=True):
-        kw = _sum(register, parts, grid, counted)
-        # Some files write what is fed in as negative already.
-        total += -kw if net and out and np.nansum(kw) > 0 else kw
-    notes.append(_sign_note(registers, outward, net))
-    profile = grid.finish({"kw": total}, remarks, holes=True)
-    return Imported(profile, grid.step_minutes, (*notes, *remarks))
+    columns: dict[str, Floats] = {}
+    for register, out in zip(chosen, outward, strict=True):
+        sign = -1 if net and out and not _is_negative(register, power) else 1
+        for group in _addends(register, power):
+            name = choice.names(group)
+            columns[name + " " * (name in columns) * len(columns)] = sign * _kw(group, power, grid)
+    whole = grid.finish(columns, remarks, holes=True)
+    result = {"kw": np.sum(list(whole.columns.values()), axis=0)}
+    steps = np.searchsorted(grid.starts, whole.starts)
+    flagged = grid.provisional([own.kw for own in power.values()])[steps]
+    filled = np.isnan(np.sum(list(columns.values()), axis=0)[steps])
+    declared = any(s.declared and s.declared.flagged and s.provisional is not None for s in power)
+    if declared or flagged.any() or (mark_fills and filled.any()):
+        result["provisional"] = (flagged | filled).astype(float)
+    if flagged.any():
+        where = grid.describe(steps[flagged])
+        remarks.append(f"{label}: substitutes or estimates, marked provisional, at {where}")
+    notes = [own.how for own in power.values()]
+    if len(notes) > _NOTED_SERIES:
+        notes[_NOTED_SERIES:] = [f"and {len(notes) - _NOTED_SERIES} more series"]
+    notes.append(_sign_note(chosen, outward, net))
+    return Imported(replace(whole, columns=result), grid.step_minutes, (*notes, *remarks))
 
 
-def _sign_note(registers: Sequence[Register], outward: Sequence[bool], net: bool) -> str:
+def _outward(chosen: Sequence[Register], options: Options, net: bool) -> list[bool]:
+    """For each register, whether it counts what is fed in or produced."""
+    flows = [register.flow for register in chosen]
+    if options.direction:
+        given = "drawn" if options.direction == "drawn" else "fed in"
+        # Beside another register, the option speaks of the one whose direction is in doubt.
+        doubted = [flow in ("open", None) or len(flows) == 1 for flow in flows]
+        if not any(doubted):
+            raise InputError("--direction: every register states its own; leave the option out")
+        return [(given if d else flow) != "drawn" for flow, d in zip(flows, doubted, strict=True)]
+    for register in chosen:
+        if register.flow == "open" and (net or len(chosen) > 1):
+            series = register.series[0]
+            raise InputError(
+                f"{series.table.label}: {quoted(series.name, 100)} leaves open which way the "
+                "energy flows; say what a positive value is, with "
+                "--direction drawn or --direction fed-in"
+            )
+    return [flow in ("fed in", "produced") for flow in flows]
+
+
+def _is_negative(register: Register, power: Mapping[Series, Power]) -> bool:
+    """Whether the file has given the register a minus already. A format fixes its own sign."""
+    if any(series.declared or series.source.signed for series in register.series):
+        return False
+    moving = [power[s] for s in register.series if np.nan_to_num(power[s].kw.values).any()]
+    return bool(moving) and all(own.written_negative for own in moving)
+
+
+def _sign_note(chosen: Sequence[Register], outward: Sequence[bool], net: bool) -> str:
     if any(outward) and not net:
         return "kw is power fed in or produced, with the file's sign; --net makes it negative."
     if any(outward):
-        out = [s for register, o in zip(registers, outward, strict=True) if o for s in register]
+        out = [s for register, o in zip(chosen, outward, strict=True) if o for s in register.series]
         return f"kw is positive when drawn from the grid; {choice.names(out)} counts as negative."
     return "kw has the file's sign, which is taken as positive when drawn from the grid."
 
 
-def _powers(
-    chosen: Sequence[Series], options: Options, notes: list[str], remarks: list[str]
-) -> tuple[dict[Series, Intervals], set[Series]]:
-    """The mean kW of each series over its own intervals, and which series are counters."""
-    unit_of = {series: _unit(series, options) for series in chosen}
-    values = {s: numbers(s, options, remarks) * unit_of[s].factor for s in chosen}
-    energies = [series for series in chosen if unit_of[series].is_energy]
-    if options.counter and len(energies) < len(chosen):
-        raise InputError("--counter: a counter counts energy, not power; check --unit and --column")
-    stated = options.counter or re.search("cumul|counter", options.unit or "", re.I)
-    any_counter = any(counters.is_counter(series, values[series]) for series in energies)
-    parts, counted = {}, set()
-    for series in chosen:
-        counter: bool | None = series in energies and options.counter is not False
-        if counter and not stated:
-            counter = counters.is_counter(series, values[series], any_counter)
-        if counter is None:
-            raise counters.undecided(series)
-        if counter:
-            part = counters.differences(series, values[series], options, remarks)
-            counted.add(series)
-        else:
-            part = intervals(series, values[series], options)
-        if series in energies:
-            part = replace(part, values=part.values * 3600 / (part.ends - part.starts))
-        parts[series] = part
-        kind = "(cumulative)" if counter else "a step" if series in energies else "(mean power)"
-        notes.append(
-            f"{series.table.label}: column {quoted(series.name, 100)}, unit {unit_of[series].name} "
-            f"{kind}, step {part.step_minutes} minutes, {part.stamps}"
-        )
-    return parts, counted
+def _addends(register: Register, power: Mapping[Series, Power]) -> list[list[Series]]:
+    """The parts of a register that must each have a value in every step.
+
+    A tariff has no value while another applies, but a counter or a phase always has one. So do
+    tariffs that the file writes side by side, with a zero for the one that rests.
+    """
+    found = []
+    for group in choice.split(register.series, registers.phase):
+        tariffs = choice.split(group, registers.tariff)
+        if len(tariffs) > 1 and not any(power[series].from_counter for series in group):
+            times = [registers.times_with_values(own) for own in tariffs]
+            if min(map(len, times)) < 0.9 * len(np.unique(np.concatenate(times))):
+                tariffs = [group]
+        found += tariffs
+    return found
 
 
-def _sum(
-    register: Register, parts: dict[Series, Intervals], grid: StepGrid, counted: set[Series]
-) -> Floats:
-    """A tariff has no value while another applies, but a counter or a phase always has one."""
-    tariffs: dict[str, list[Intervals]] = {}
-    for series in register:
-        tariffs.setdefault(_tariff(series), []).append(parts[series])
-    if len(tariffs) == 1 or counted & set(register) or re.match(r"l|phase", next(iter(tariffs))):
-        return np.asarray(np.sum([grid.means(group) for group in tariffs.values()], axis=0))
+def _kw(group: Sequence[Series], power: Mapping[Series, Power], grid: StepGrid) -> Floats:
+    """The sum of series that take turns; those of one name come from several files, and agree."""
+    named = choice.split(group, lambda series: (registers.tariff(series), registers.stem(series)))
+    turns = [[power[series].kw for series in own] for own in named]
+    if len(turns) == 1:
+        return grid.means(turns[0])
     # Tariffs may change within a step of the result, so they are added at the finest step.
-    every = [part for group in tariffs.values() for part in group]
+    every = [part for parts in turns for part in parts]
     fine = StepGrid.around(every, replace(grid.options, step_minutes=None), grid.label)
-    means = np.array([fine.means(group) for group in tariffs.values()])
-    total = np.where(np.isnan(means).all(axis=0), np.nan, np.nansum(means, axis=0))
+    total = np.full(len(fine.starts), np.nan)
+    for parts in turns:
+        means = fine.means(parts)
+        total = np.where(np.isnan(total), means, total + np.nan_to_num(means))
     return grid.means([Intervals(fine.starts, fine.ends, total, fine.step_minutes, "")])
-
-
-def _stated(series: Series) -> MeterUnit | None:
-    if _measures_other(series):
-        return None
-    texts = (series.column, *series.unit_texts, series.key)
-    return next(filter(None, map(units.meter_unit, texts)), None)
-
-
-def _measures_other(series: Series) -> bool:
-    known = (t for t in series.unit_texts if units.meter_unit(t) or units.measures_other(t))
-    money = units.price_unit(f"{series.column} {series.unit_texts[0]}").currencies
-    return units.measures_other(f"{series.name} {next(known, '')}") or bool(money)
-
-
-def _unit(series: Series, options: Options) -> MeterUnit:
-    if options.unit is not None:
-        if given := units.meter_unit(options.unit):
-            return given
-        cure = "use Wh, kWh, MWh, W, kW or MW"
-        raise InputError(f"--unit {printable(options.unit)}: is no unit of a meter; {cure}")
-    titled = set(filter(None, map(units.meter_unit, series.title.split("\n"))))
-    # A title may state the size of a connection or a plant in kW, so only energy counts.
-    titled = {unit for unit in titled if unit.is_energy or words.says(words.UNIT, series.title)}
-    if unit := _stated(series):
-        return unit
-    if len(titled) == 1 and not _measures_other(series):
-        return titled.pop()
-    raise InputError(
-        f"{series.table.label}: {quoted(series.name)} has no unit of energy or power; "
-        "give it with --unit kWh, Wh, kW or W"
-    )
-
-
-def _direction(series: Series) -> words.Direction | None:
-    return words.direction(series.key, series.column, series.context)
-
-
-def _tariff(series: Series) -> str:
-    return " ".join(match[0] for match in re.finditer(words.TARIFF, words.spaced(series.name)))
-
-
-def _registers(found: Sequence[Series]) -> list[Register]:
-    """Series whose names differ only by tariff belong together; a total replaces its parts."""
-    groups: dict[str, Register] = {}
-    for series in found:
-        name = re.sub(rf"{words.TARIFF}|(?<=\b[12]\.8)\.0", "", words.spaced(series.name))
-        groups.setdefault(" ".join(re.findall(r"[\w+-]+", name)), []).append(series)
-    ways: dict[words.Direction | None, list[Register]] = {}
-    for group in groups.values():
-        ways.setdefault(_direction(group[0]), []).append(
-            choice.preferring(group, lambda series: not _tariff(series))
-        )
-    registers = []
-    for way in ways.values():
-        joined = [series for register in way for series in register]
-        spans = [max(register, key=lambda series: len(series.cells)) for register in way]
-        registers += [joined] if choice.in_sequence(spans) else way
-    return registers
-
-
-def _is_usual(series: Series) -> bool:
-    usual = words.squashed(series.source.column)
-    return bool(usual) and usual in words.squashed(series.column)
-
-
-def _clear(found: Sequence[Series], label: str) -> list[Register]:
-    """One register, or one for each direction; else the user must pick."""
-    found = choice.preferring(found, lambda series: not _measures_other(series))
-    found = choice.preferring(found, _stated)
-    found = choice.preferring(found, _is_usual)
-    for narrowed in (
-        found,
-        energies := choice.preferring(found, lambda s: (u := _stated(s)) and u.is_energy),
-        choice.preferring(energies, lambda series: not words.says(words.COUNTER, series.column)),
-    ):
-        registers = _registers(narrowed)
-        ways = {_direction(register[0]) for register in registers}
-        dropped = {_direction(series) for series in found} - ways - {None}
-        both = len(registers) == 2 and ways == {"drawn", "fed in"}
-        # A direction is never dropped, unless the one series that is left may be its twin.
-        if both or (len(registers) == 1 and len(dropped) <= (ways == {None})):
-            return registers
-    raise choice.ask(found, label)
-
-
-def _choose(found: list[Series], options: Options, label: str) -> list[Register]:
-    if not options.columns:
-        return _clear(found, label)
-    picks = [_clear(choice.matching(found, text, label), label) for text in options.columns]
-    chosen = [series for pick in picks for register in pick for series in register]
-    return _registers(list(dict.fromkeys(chosen)))

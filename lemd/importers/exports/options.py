@@ -28,11 +28,26 @@ class Options:
     file_zone: tzinfo | None = None
     dates: Literal["dmy", "mdy"] | None = None
     decimal: Literal["point", "comma"] | None = None
+    direction: Literal["drawn", "fed-in"] | None = None
+    encoding: str | None = None
+    skip_faults: bool = False
+    """For a history, in which a faulty row is only a gap."""
+
+    @property
+    def tolerant(self) -> bool:
+        """Whether the import can do without some of the file's rows."""
+        return self.skip_faults or self.day is not None
 
     def __post_init__(self) -> None:
         if self.step_minutes not in (None, *STEPS_MINUTES):
             steps = ", ".join(map(str, STEPS_MINUTES))
             raise InputError(f"--step {self.step_minutes}: must divide an hour; use one of {steps}")
+        try:
+            b"\0\0\0\0".decode(self.encoding or "utf-8", "replace")
+        except (LookupError, ValueError):
+            raise InputError(
+                f"--encoding {self.encoding!r:.60}: is unknown; use one like cp1250 or gbk"
+            ) from None
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from lemd.errors import InputError
-from lemd.formats.text import printable, quoted
+from lemd.formats.text import MAX_BYTES, printable, quoted
 from lemd.importers.exports import choice, units, words
 from lemd.importers.exports.grid import StepGrid
 from lemd.importers.exports.intervals import Intervals, intervals, numbers
-from lemd.importers.exports.layout import read_series
 from lemd.importers.exports.options import Imported, Options
+from lemd.importers.exports.reading import parse_series, read_series
 from lemd.importers.exports.series import Series
 from lemd.importers.exports.units import PriceUnit
 
@@ -28,21 +29,46 @@ def import_prices(
     A price in another currency than `currency` is refused, unless `rate` says how much of that
     currency one unit of the file's is worth.
     """
+    remarks: list[str] = []
+    found = read_series(paths, options, remarks)
+    return _prices(found, options, currency, rate, ", ".join(map(str, paths)), remarks)
+
+
+def parse_prices(
+    data: bytes,
+    label: str,
+    options: Options,
+    currency: str | None = None,
+    rate: float | None = None,
+) -> Imported:
+    """As `import_prices`, from a service's answer in memory, which messages call `label`."""
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{label}: is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    remarks: list[str] = []
+    found = parse_series(data, label, options, remarks)
+    return _prices(found, options, currency, rate, label, remarks)
+
+
+def _prices(
+    found: list[Series],
+    options: Options,
+    currency: str | None,
+    rate: float | None,
+    label: str,
+    remarks: list[str],
+) -> Imported:
     if rate is not None and not (math.isfinite(rate) and 0 < rate < 1e6):
         raise InputError(f"--rate {rate}: must be a positive exchange rate, such as 0.94")
-    label = ", ".join(map(str, paths))
     currency = currency.strip().upper() if currency else None
-    found = [series for path in paths for series in read_series(path, str(path), options)]
-    chosen = _choose(found, options, currency, label)
+    chosen = _choose(found, options, currency, label, remarks)
     notes: list[str] = []
-    remarks: list[str] = []
     parts: dict[str, list[Intervals]] = {}
     for role, group in chosen.items():
         for series in group:
             unit = _unit(series, options)
             _check_unit(series, unit, currency, rate)
             values = numbers(series, options, remarks) * unit.factor * (rate or 1)
-            part = intervals(series, values, options, usual="start")
+            part = intervals(series, values, options, remarks, prices=True)
             parts.setdefault(role, []).append(part)
             notes.append(
                 f"{series.table.label}: {role} from column {quoted(series.name, 100)}, unit "
@@ -51,7 +77,10 @@ def import_prices(
     notes.append(_currency_note(chosen, options, currency, rate, label))
     if "spot" not in chosen:
         notes.append("A market needs `spot` too: name the export of spot prices as a second file.")
-    grid = StepGrid.around([part for group in parts.values() for part in group], options, label)
+    try:
+        grid = StepGrid.around([part for group in parts.values() for part in group], options, label)
+    except InputError as error:
+        raise InputError(*error.problems, *remarks) from None
     columns = {role: grid.means(group) for role, group in parts.items()}
     profile = grid.finish(columns, remarks, holes=False)
     return Imported(profile, grid.step_minutes, (*notes, *remarks))
@@ -132,7 +161,21 @@ def _role(series: Series) -> str:
         up, down = words.says(words.UP, text), words.says(words.DOWN, text)
         if up != down:
             return "up" if up else "down"
-    return "other" if words.says(words.NOT_SPOT, series.name) else "spot"
+    return "other" if _other_market(series) else "spot"
+
+
+def _other_market(series: Series) -> str:
+    """The words that show a price to be of another market than the coupled day-ahead auction."""
+    said = [f"{label} {text}" for label, text in (*series.keys, *series.facts)]
+    said = [words.spaced(text) for text in (series.name, *said)]
+    markets = [said[0], *(words.spaced(text) for _, text in series.facts)]
+    if not words.says("day.?ahead|spot|diario\\b(?<!intradiario)", f"{series.name} {series.title}"):
+        markets += re.findall("intraday|intradiario", words.spaced(series.title))
+    signs = [re.search(words.NOT_SPOT, markets[0])]
+    signs += [re.search(r"intraday|intradiario|\bida ?[123]\b", text) for text in markets[1:]]
+    # Germany and Austria have a second auction, EXAA's, which few tariffs follow.
+    signs += [re.search(r"sequence [2-9]", text) for text in said]
+    return series.aside or next((sign[0] for sign in signs if sign), "")
 
 
 def _is_price(series: Series) -> bool:
@@ -140,18 +183,43 @@ def _is_price(series: Series) -> bool:
     return priced or bool(units.price_unit(series.name).currencies) or _role(series) == series.name
 
 
+def _one_market(
+    found: list[Series], everything: list[Series], options: Options, label: str, notes: list[str]
+) -> list[Series]:
+    """Without the prices of other markets, unless the user has asked for just those."""
+    if usual := [series for series in found if _role(series) != "other"]:
+        for series in found:
+            if _role(series) == "other" and len(notes) < 20:
+                market = _other_market(series)
+                notes.append(
+                    f"{label}: left out {quoted(series.name, 100)}, which is no day-ahead price of "
+                    f"the coupled auction; --column '{market}' takes it"
+                )
+        return usual
+    market = _other_market(found[0])
+    named = any(words.says(re.escape(market), text) for text in options.columns)
+    passed_over = any(_role(series) == "spot" and _is_price(series) for series in everything)
+    in_column = words.says(words.NOT_SPOT, found[0].column)
+    if not (options.columns and (named or passed_over or in_column)):
+        raise InputError(
+            f"{label}: holds no price of the coupled day-ahead auction, only "
+            f"{quoted(found[0].name, 100)} ({market}); download that auction's, or take this "
+            f"one with --column '{market}'"
+        )
+    notes.append(f"{label}: spot is not the coupled day-ahead auction's price ({market})")
+    return found
+
+
 def _choose(
-    found: list[Series], options: Options, currency: str | None, label: str
+    everything: list[Series], options: Options, currency: str | None, label: str, notes: list[str]
 ) -> dict[str, list[Series]]:
-    if options.columns:
-        picks = [choice.matching(found, text, label) for text in options.columns]
-        found = list(dict.fromkeys(series for pick in picks for series in pick))
-    found = choice.preferring(found, lambda s: _is_price(s) or not units.meter_unit(s.column))
+    picks = [_matching(everything, text, label) for text in options.columns] or [everything]
+    fitting = list(dict.fromkeys(series for pick in picks for series in pick))
+    found = choice.preferring(fitting, lambda s: _is_price(s) or not units.meter_unit(s.column))
     found = choice.preferring(found, lambda s: _is_price(s) or s.column.lower() in ROLES)
-    if any(_role(series) != "other" for series in found):
-        found = [series for series in found if _role(series) != "other"]
-    elif not options.columns:
-        raise choice.ask(found, label, "holds no price that is named day-ahead or spot")
+    priced = found
+    found = _one_market(found, everything, options, label, notes)
+    told = [series for series in priced if _role(series) == "other"]
     wanted = {currency} if currency else set(units.price_unit(options.unit or "").currencies)
     chosen = {}
     for role in ROLES:
@@ -166,4 +234,13 @@ def _choose(
                 raise choice.ask(found, label, fault if several else "holds several series")
         if group:
             chosen[role] = group
+    told = told if _role(found[0]) != "other" else []
+    kept = [*told, *(series for group in chosen.values() for series in group)]
+    notes += choice.left_out(fitting if options.columns else found, kept, label)
     return chosen
+
+
+def _matching(found: list[Series], text: str, label: str) -> list[Series]:
+    """A market's word picks its series, even where only the title or a heading has it."""
+    by_market = [series for series in found if _other_market(series) == words.spaced(text)]
+    return by_market or choice.matching(found, text, label)

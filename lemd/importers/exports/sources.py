@@ -18,10 +18,18 @@ class Source:
     """For the columns that state none, or only a currency."""
     column: str = ""
     """The series to take when the user names none."""
+    signed: bool = False
+    """Whether power that is fed in is known to be positive, even if no value is."""
 
 
 SOURCES = {
-    "lemd": Source(r"^(?=.*\|time\|)(\|(time|kw|spot|up|down))+\|$", stamps="start", unit="/MWh"),
+    "lemd's meter file": Source(
+        r"^(?=.*\|time\|)(?=.*\|injectionkw\|)", stamps="start", column="injection_kw", signed=True
+    ),
+    "lemd": Source(
+        r"^(?=.*\|time\|)(\|(time|kw|provisional|spot|up|down))+\|$", stamps="start", unit="/MWh"
+    ),
+    "Energy-Charts": Source(r"\|unixseconds\|", stamps="start"),
     "Energinet": Source(r"\|(hour|time)utc\|", stamps="start", unit="/MWh"),
     "Nord Pool": Source(r"\|entryperarea", unit="/MWh"),
     "Netz NÖ": Source(r"\|messzeitpunkt\|", stamps="end"),

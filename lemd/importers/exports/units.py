@@ -26,8 +26,9 @@ _HUNDREDTHS = (
 )
 _OTHER = (
     r"\b(k?varh?|k?vah?|hz|m3|ohm|reactive|blind\w*|voltage|temperature?|cost|kosten|gas|water)\b"
-    r"|[\[(](v|a|c|s|min)[\])]|%|°|co2"
+    r"|[\[(](v|s|min)[\])]|%|°|co2"
 )
+_ELECTRIC = r"(?<![a-z])[km]?wh?(?![a-z])|watt|energ|power|leistung|consum|verbrauch"
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,10 @@ def meter_unit(text: str) -> MeterUnit | None:
 
 def measures_other(text: str) -> bool:
     """Whether the text names a quantity such as a voltage or reactive energy."""
-    return re.search(_OTHER, spaced(text)) is not None
+    text = spaced(text)
+    # (A) and (C) are amperes and degrees, unless they follow an energy or a power, as its phase.
+    lettered = re.search(r"[\[(][ac][\])]", text) and not re.search(_ELECTRIC, text)
+    return bool(lettered or re.search(_OTHER, text))
 
 
 def price_unit(text: str) -> PriceUnit:

@@ -46,38 +46,57 @@ def says(pattern: str, text: str) -> bool:
 
 START = r"\b(start|from\b|begin|von\b|ab\b|van\b|fra\b|fran\b|debut|desde|inizio|dal\b)|beginn"
 END = r"\b(end|until|to\b|till?\b|bis\b|tot\b|eind|fine?\b|hasta|slut|stop)|ende\b"
-TIME = r"time|zeit|date|datum|stamp|epoch|unix|second|tijd|^(ts?|x|column 1)$"
+TIME = r"时间|日期|time|zeit|date|datum|stamp|epoch|unix|second|tijd|^(ts?|x|column 1)$"
 ZONE = r"offset|zone|^tz$"
 BOOKKEEPING = r"creat|updat|modif|publi|erstellt|insert|receiv|export"
 HOUR = r"\b(hour|hr|he|stunde|uur|heure|hora|ora|time|timme|godzina)\b"
 PERIOD = r"\b(period[eo]?|interval|slot|quarter|viertelstunde|position|sp|hh)\b"
 IDENTITY = (
     r"\b(entity|sensor|register|area|zone|region|country|gebiet|channel|kanal|obis|direction|"
-    r"richtung|series|ean|mpan|mprn|nmi|cups|zahlpunkt|zahlernummer|customer|meter(ing point)?"
+    r"richtung|series|malepunkt|messpunkt|ean|mpan|mprn|nmi|cups|zahlpunkt|zahlernummer|customer|meter(ing point)?"
     r"( (id|no|number|serial))?$|serial|sequence)\b"
 )
 UNIT = r"\b(units?|einheit|eenheid|unite|unidad|enhed|enhet|uom|currency|wahrung|valuta)\b"
 COUNTER = r"counter|cumul|kumul|stand\b|\bindex\b|register|meter reading|lifetime|\b[12]\.8\.\d"
 PER_STEP = r"verbrauch|consum|consomm|usage|verbruik|volume|interval|messwert|\b[12]\.2?9\.\d"
+EACH_STEP = r"\b(per|pro|par|je) (half|quarter|hour|interval|step|\d+ ?min|viertel|stund)|/hh\b"
+PHASE = r"\b(l ?[123]|(phase|fase) ?[abc123rst])\b|[\[(][abc][\])]"
 TARIFF = (
-    r"\b(day|night|dag|nacht|tag|jour|nuit|ht|nt|hp|hc|(off.?|on.?)?peak|high|low|normaa?l|dal|"
-    r"piek|(t|l|tariff?|tarief|rate|phase) ?\d)\b|(?<=\b[12]\.8)\.[1-9]"
+    r"\b(day|night|dag|nacht|tag|jour|nuit|ht|nt|hp|hc|(off.?|on.?)?peak|shoulder|high|low|"
+    r"normaa?l|dal|piek|(hoch|nieder|tag|nacht)tarif|heures (pleines|creuses)|punta|llano|valle|"
+    r"(t|tariff?|tarief|rate) ?\d)\b|(?:(?<=\b[12]\.[89])|(?<=\b[12]\.29))\.[1-9]"
 )
-NOT_SPOT = r"balanc|regulat|regel|intraday|ausgleich|\bigcc\b|\b[am]? ?frr\b"
+SUMMARY = r"^(grand |sub|spalten|tages|monats|zwischen)?(tota+l|sum|gesamt(\b|sum)|i alt\b|合计)"
+STATISTIC = rf"{SUMMARY}|^(min|max|mean|average|mittel|durchschnitt|count|anzahl|number of)"
+NOT_SPOT = r"balanc|regulat|regel|intrad[ai]\w*|\bida ?[123]\b|ausgleich|\bigcc\b|\b[am]? ?frr\b"
+    r"balanc|regulat|regel|intraday|intradia|\bida ?[123]\b|ausgleich|\bigcc\b|\b[am]? ?frr\b"
+)
 UP = r"\b(up|upward|opregul\w*)\b"
 DOWN = r"\b(down|downward|nedregul\w*)\b"
 
+_CODED: dict[Direction, str] = {
+    "fed in": r"\b2\.(8|2?9|[57])\.\d|(^|[ (\[])(a-|-a)([ )\]]|$)|\b(to (the )?grid|ins netz)",
+    "drawn": r"\b1\.(8|2?9|[57])\.\d|(^|[ (\[])(a\+|\+a)([ )\]]|$)|\bfrom (the )?grid|"
+    r"\b(aus dem|vom) netz",
+}
 _DIRECTIONS: dict[Direction, str] = {
-    "fed in": r"inject|einspeis|eingespeist|feed.?in|fed in|export|teruglever|returned|received|"
-    r"reverse|uberschuss|surplus|vertid|immess|to grid|wh out|\b2\.(8|2?9|7)\.\d|(^| )(a-|-a)( |$)",
-    "produced": r"generat|produ[ckz]|erzeug|yield|ertrag|solar|\bpv\b|opwek",
-    "drawn": r"offtake|afname|verbrauch|bezug|consum|consomm|import|usage|verbruik|levering|"
-    r"forbru[gk]|soutir|prelev|preliev|demand|\bload\b|forward|delivered|from grid|"
-    r"\b1\.(8|2?9|7)\.\d|(^| )(a\+|\+a)( |$)",
+    "fed in": r"inje[ck]t|einspeis|eingespeist|ruck(lief|speis)|feed.?in|fed in|export(?!eur)|"
+    r"teruglever|returned|received|reverse|uberschuss|surplus|vertid|immess|wh out|反向|上网",
+    "produced": r"generat|produ(c(ed|er|tion|tie|cion)|ktion|ksjon|z)|erzeug|yield|(?<![vb])ertrag|"
+    r"\bsolar(\b|strom|leistung|energ|anlage|panel|power)|\bpv\b|opwek|发电",
+    "drawn": r"offtake|afname|verbrauch|bezug|consum|consomm|import(?!ant|e\b)|usage|verbruik|"
+    r"(?<!terug)levering|forbru[gk]|soutir|prelev|preliev|\bload\b(?! (profile|curve))|forward|"
+    r"delivered|正向|用电",
 }
 
 
-def direction(*texts: str) -> Direction | None:
-    """Which way the energy flows, by the first of the texts that tells."""
-    found = (way for text in texts for way, words in _DIRECTIONS.items() if says(words, text))
-    return next(found, None)
+def coded_directions(text: str) -> set[Direction]:
+    """The directions that the text gives beyond doubt, as by an OBIS code or `to grid`."""
+    return {way for way, pattern in _CODED.items() if says(pattern, text)}
+
+
+def directions(text: str) -> set[Direction]:
+    """The directions of all the text's words."""
+    ways = coded_directions(text) or {w for w, words in _DIRECTIONS.items() if says(words, text)}
+    # Demand is also the trade's word for power in either direction.
+    return ways or ({"drawn"} if says("demand", text) else set())

@@ -1,0 +1,1 @@
+"""Formats with a specification, whose files state their units, directions and quality."""
