@@ -53,7 +53,8 @@ HOUR = r"\b(hour|hr|he|stunde|uur|heure|hora|ora|time|timme|godzina)\b"
 PERIOD = r"\b(period[eo]?|interval|slot|quarter|viertelstunde|position|sp|hh)\b"
 IDENTITY = (
     r"\b(entity|sensor|register|area|zone|region|country|gebiet|channel|kanal|obis|direction|"
-    r"richtung|series|malepunkt|messpunkt|ean|mpan|mprn|nmi|cups|zahlpunkt|zahlernummer|customer|meter(ing point)?"
+    r"richtung|series|malepunkt|messpunkt|ean|mpan|mprn|nmi|"
+    r"cups|zahlpunkt|zahlernummer|customer|meter(ing point)?"
     r"( (id|no|number|serial))?$|serial|sequence)\b"
 )
 UNIT = r"\b(units?|einheit|eenheid|unite|unidad|enhed|enhet|uom|currency|wahrung|valuta)\b"
@@ -69,8 +70,6 @@ TARIFF = (
 SUMMARY = r"^(grand |sub|spalten|tages|monats|zwischen)?(tota+l|sum|gesamt(\b|sum)|i alt\b|合计)"
 STATISTIC = rf"{SUMMARY}|^(min|max|mean|average|mittel|durchschnitt|count|anzahl|number of)"
 NOT_SPOT = r"balanc|regulat|regel|intrad[ai]\w*|\bida ?[123]\b|ausgleich|\bigcc\b|\b[am]? ?frr\b"
-    r"balanc|regulat|regel|intraday|intradia|\bida ?[123]\b|ausgleich|\bigcc\b|\b[am]? ?frr\b"
-)
 UP = r"\b(up|upward|opregul\w*)\b"
 DOWN = r"\b(down|downward|nedregul\w*)\b"
 
