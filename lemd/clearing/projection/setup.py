@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from lemd.clearing.exchange import Combine, Slice, Steps
-from lemd.clearing.projection.maps import LimitMoments, Network
+from lemd.clearing.exchange import Combine, LinearMap, Slice, Steps
+from lemd.clearing.projection.maps import Network
+from lemd.market.grid import Row
 from lemd.market.limits import Bounds, Limit, limit_bounds
 from lemd.market.openings import Opening
 from lemd.market.private import NodeDay
@@ -21,6 +23,32 @@ class Totals:
     power_kw: float
     sigma_kw: Floats
     sum_sigma_kw: Floats
+
+
+class LimitMoments(LinearMap):
+    """From each node's q and σ², each limit's owner gets its reactive sum, M₁ and M₂."""
+
+    opening = Opening.LIMIT_MOMENTS
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.width = network, network.steps
+        self.each = 3 if network.uncertain else 1
+
+    def inputs(self, node: str) -> int:
+        return 2 if self.network.uncertain else 1
+
+    def outputs(self, node: str) -> int:
+        return self.each * len(self.network.owned[node])
+
+    def apply(self, rows: Mapping[str, Sequence[Row]]) -> Mapping[str, Sequence[Row]]:
+        view = self.network.view
+        reactive = view.below({node: given[0] for node, given in rows.items()})
+        sums = [view.quantities(reactive, view.limits, view.reactance)]
+        if self.network.uncertain:
+            variance = view.below({node: given[1] for node, given in rows.items()})
+            sums += [view.quantities(variance, view.limits, w) for w in (None, view.squared)]
+        owned = self.network.owned
+        return {node: [found[limit] for limit in owned[node] for found in sums] for node in rows}
 
 
 def market_totals(own: NodeDay, flexible: int) -> Steps[Totals]:
