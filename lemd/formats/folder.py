@@ -17,9 +17,10 @@ from lemd.formats.toml_file import read_toml
 from lemd.market.assets.base import LARGEST
 from lemd.market.case import Case, day_prices, day_series, series_problems
 from lemd.market.grid import Grid
+from lemd.market.outsiders import outsiders_on
 from lemd.market.private import Household
 from lemd.market.public import Market, Node
-from lemd.market.timeline import Profile
+from lemd.market.timeline import Day, Profile
 
 PRICE_COLUMNS = ("spot", "up", "down", "import_tariff", "export_tariff")
 
@@ -83,8 +84,11 @@ def read_case(path: Path, *, every_day: bool = False, only: str | None = None) -
             own = read_node(folder / name, sound, name)
             if own.id != node:
                 raise InputError(f'{name}: id is "{own.id}"; write id = "{node}"')
-            labels[node] = os.path.relpath(own.forecast or folder / f"nodes/{node}.csv", folder)
-            households[node] = read_household(own, market, labels[node])
+            file = own.forecast or own.outsiders or folder / f"nodes/{node}.csv"
+            labels[node] = os.path.relpath(file, folder)
+            # The outsiders' columns are buses, which a faulty market file does not give.
+            if sound or not own.outsiders:
+                households[node] = read_household(own, market, labels[node])
     if every_day and (sound or market.timezone == data.get("timezone")):
         problems += _day_problems(market, prices, households, labels)
     if problems or prices is None:
@@ -122,20 +126,27 @@ def _day_problems(
             assert prices is not None
             day_prices(market, prices, market.day(day))
     for node, household in households.items():
-        if household.forecast is None:
+        forecast = household.forecast or household.outsiders
+        if forecast is None:
             continue
-        own = household.forecast.dates(market.zone)
+        own = forecast.dates(market.zone)
         # Prices may run further than a forecast, but the two must meet.
         days = [day for day in priced if own[0] <= day <= own[-1]] or priced[:1] or own
         found = [
             f"{labels[node]}: {problem}"
             for day in map(market.day, days)
-            for problem in series_problems(market, node, day_series(household, day), day)
+            for problem in _forecast_problems(market, household, day)
         ]
         problems += found[:10]
         if len(found) > 10:
             problems.append(f"{labels[node]}: and {len(found) - 10} more like these")
     return problems
+
+
+def _forecast_problems(market: Market, household: Household, day: Day) -> list[str]:
+    if outsiders := outsiders_on(market.grid, household.outsiders, day):
+        return outsiders.problems(day)
+    return series_problems(market, household.id, day_series(household, day), day)
 
 
 def write_private(path: Path, text: str) -> None:
@@ -155,6 +166,6 @@ def write_case(case: Case, folder: Path) -> None:
     (folder / market.prices_file).write_text(format_profile(case.prices, market.zone), "utf-8")
     for node, household in case.households.items():
         write_private(folder / f"nodes/{node}.toml", format_node(household))
-        if household.forecast is not None:
-            text = format_profile(household.forecast, market.zone)
+        if forecast := household.forecast or household.outsiders:
+            text = format_profile(forecast, market.zone)
             write_private(folder / f"nodes/{node}.csv", text)

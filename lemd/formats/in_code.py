@@ -17,7 +17,8 @@ from lemd.formats.node_file import parse_node
 from lemd.formats.schema import suggestion
 from lemd.market.assets.base import LARGEST
 from lemd.market.case import Case
-from lemd.market.private import Household
+from lemd.market.outsiders import LOAD, REACTIVE, SIGMA
+from lemd.market.private import COMMON_COLUMN, Household
 from lemd.market.timeline import Day, Profile
 
 
@@ -47,6 +48,14 @@ def _profile(
     return Profile.of_days(days, found)
 
 
+def _outsiders(
+    columns: Mapping[str, ArrayLike], days: Sequence[Day], buses: Sequence[str], label: str
+) -> Profile:
+    known = [bus + ending for ending in (LOAD, REACTIVE, SIGMA) for bus in buses]
+    named = {f"{name}{LOAD if str(name) in buses else ''}": kw for name, kw in columns.items()}
+    return _profile(named, days, known, label)
+
+
 def build_case(
     market: Mapping[str, Any],
     prices: Mapping[str, ArrayLike],
@@ -71,9 +80,14 @@ def build_case(
         columns = data.get("forecast")
         if columns is not None:
             data["forecast"] = f"{node}.csv"
+        if (loads := data.get("outsiders")) is not None:
+            data["outsiders"] = f"{node}.csv"
         assets = parse_node(_builtin(data), Path(f"{node}.toml"), public, label).assets
         known = Household(node, assets).columns
+        if columns is not None and COMMON_COLUMN in columns:
+            known += (COMMON_COLUMN,)
         forecast = None if columns is None else _profile(columns, steps, known, label)
-        households[node] = Household(node, assets, forecast)
+        outsiders = None if loads is None else _outsiders(loads, steps, public.grid.buses, label)
+        households[node] = Household(node, assets, forecast, outsiders)
     labels = {node: f"nodes[{node!r}]" for node in public.ids}
     return Case(public, _profile(prices, steps, PRICE_COLUMNS, "prices"), households, labels)

@@ -8,16 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from lemd.errors import InputError
+from lemd.formats.outsiders_file import read_outsiders
 from lemd.formats.profile_file import read_profile
 from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets import KINDS, joint_problems
 from lemd.market.assets.base import LARGEST, Asset
 from lemd.market.assets.connection import Connection
-from lemd.market.private import FORECAST_COLUMNS, Household
+from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household
 from lemd.market.public import Market, Role
 
 _ASSET_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS.values() for name in kind.columns))
+_OPTIONAL_COLUMNS = (*FORECAST_COLUMNS[1:], COMMON_COLUMN, *_ASSET_COLUMNS)
 
 
 class _NodeFileTable(TomlTable):
@@ -27,6 +29,7 @@ class _NodeFileTable(TomlTable):
     meter: str | None = None
     history: str | None = None
     key: str | None = None
+    outsiders: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class NodeFile:
     meter: Path
     history: Path | None
     key: Path
+    outsiders: Path | None = None
 
 
 def read_node(path: Path, market: Market | None, label: str | None = None) -> NodeFile:
@@ -68,6 +72,11 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
         if top.id in market.by_id:
             role = market.by_id[top.id].role
             problems += _role_problems(role, data)
+            if top.outsiders and role == "substation" and not market.grid.outsiders:
+                problems.append(
+                    "outsiders names a forecast, but the market has none; "
+                    "write outsiders = true under [grid] in market.toml"
+                )
             if role == "substation" and not assets:
                 assets = {Connection.kind: Connection()}
         else:
@@ -85,6 +94,7 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
         folder / (top.meter or f"{top.id}.meter.csv"),
         folder / top.history if top.history else None,
         folder / (top.key or f"{top.id}.key"),
+        folder / top.outsiders if top.outsiders else None,
     )
 
 
@@ -116,6 +126,8 @@ def _role_problems(role: Role, data: dict[str, Any]) -> list[str]:
     problems = []
     if Connection.kind in data:
         problems.append("[reserve] belongs to the substation; remove it")
+    if "outsiders" in data:
+        problems.append("outsiders belongs to the substation; remove it")
     if role == "consumer" and kinds:
         problems.append(
             f"a consumer has nothing to dispatch, but this one has [{kinds[0]}]; "
@@ -129,8 +141,15 @@ def _role_problems(role: Role, data: dict[str, Any]) -> list[str]:
 def read_household(
     node: NodeFile, market: Market, label: str | None = None, *, gaps: bool = False
 ) -> Household:
-    """The node with its forecast; `label` names the forecast file in errors."""
+    """The node with its forecast, or the substation with the outsiders'.
+
+    `label` names that file in errors.
+    """
     household = Household(node.id, node.assets)
+    if node.outsiders is not None:
+        return replace(
+            household, outsiders=read_outsiders(node.outsiders, market, label, gaps=gaps)
+        )
     needed = [name for name in household.columns if name not in FORECAST_COLUMNS]
     if node.forecast is None:
         if needed:
@@ -143,7 +162,7 @@ def read_household(
         node.forecast,
         market.zone,
         required=["demand_kw", *needed],
-        optional=[name for name in FORECAST_COLUMNS[1:] + _ASSET_COLUMNS if name not in needed],
+        optional=[name for name in _OPTIONAL_COLUMNS if name not in needed],
         label=label,
         step_minutes=market.step_minutes,
         gaps=gaps,
@@ -159,6 +178,8 @@ def format_node(household: Household) -> str:
     top: dict[str, Any] = {"format": FORMAT, "id": household.id}
     if household.forecast is not None:
         top["forecast"] = f"{household.id}.csv"
+    if household.outsiders is not None:
+        top["outsiders"] = f"{household.id}.csv"
     text = tomli_w.dumps(top)
     kinds = [asset.kind for asset in household.assets.values()]
     for name, asset in household.assets.items():

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from lemd.errors import InputError
-from lemd.market.private import FORECAST_COLUMNS, Household, NodeDay
+from lemd.market.outsiders import outsiders_on
+from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household, NodeDay
 from lemd.market.public import Market, MarketDay, Method, Prices
 from lemd.market.timeline import Day, Floats, Profile
 
@@ -63,6 +64,13 @@ def series_problems(market: Market, node: str, series: Mapping[str, Floats], day
     if (series["sigma_kw"] < 0).any():
         when = day.describe(np.flatnonzero(series["sigma_kw"] < 0))
         problems.append(f"sigma_kw is negative on {day.date} {when}; give zero or more")
+    # The small allowance is for columns that were rounded.
+    larger = np.abs(series.get(COMMON_COLUMN, 0.0)) > 1.001 * abs(series["sigma_kw"]) + 1e-3
+    if larger.any():
+        problems.append(
+            f"{COMMON_COLUMN} is larger than sigma_kw on {day.date} "
+            f"{day.describe(np.flatnonzero(larger))}; it is a part of sigma_kw, so raise that"
+        )
     listed = market.by_id[node]
     if listed.connection_kva is not None:
         net_kw = 0 if listed.flexible else series["generation_kw"] - series["demand_kw"]
@@ -116,7 +124,11 @@ class Case:
                 f"{label}: {problem}"
                 for problem in series_problems(self.market, node.id, series, steps)
             ]
-            days[node.id] = NodeDay(node, household.assets, series, (levels or {}).get(node.id, {}))
+            outsiders = outsiders_on(self.market.grid, household.outsiders, steps)
+            if outsiders is not None:
+                problems += [f"{label}: {problem}" for problem in outsiders.problems(steps)]
+            starts = (levels or {}).get(node.id, {})
+            days[node.id] = NodeDay(node, household.assets, series, starts, outsiders)
         if problems:
             raise InputError(*problems)
         return days

@@ -9,24 +9,33 @@ import numpy as np
 
 from lemd.market.assets.base import Asset, AssetDay
 from lemd.market.assets.room import spare_kw
+from lemd.market.outsiders import Outsiders
 from lemd.market.public import MarketDay, Node
 from lemd.market.timeline import Floats, Profile
 
 FORECAST_COLUMNS = ("demand_kw", "reactive_kvar", "generation_kw", "sigma_kw")
+# A node whose forecast has this column follows caps, and learns from its past errors.
+COMMON_COLUMN = "sigma_common_kw"
 
 
 @dataclass(frozen=True, eq=False)
 class Household:
-    """A node's private files: its assets by name, and its forecast for any number of days."""
+    """A node's private files: its assets by name, and its forecast for any number of days.
+
+    Only the substation has a forecast of the `outsiders`.
+    """
 
     id: str
     assets: Mapping[str, Asset] = field(default_factory=dict)
     forecast: Profile | None = None
+    outsiders: Profile | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The forecast columns that this node needs: the usual four, and its assets' own."""
+        """The forecast columns in use: the usual four, its assets' own, and any common part."""
         extra = [column for asset in self.assets.values() for column in asset.columns]
+        if self.forecast is not None and COMMON_COLUMN in self.forecast.columns:
+            extra.append(COMMON_COLUMN)
         return tuple(dict.fromkeys([*FORECAST_COLUMNS, *extra]))
 
 
@@ -42,6 +51,7 @@ class NodeDay:
     assets: Mapping[str, Asset]
     series: Mapping[str, Floats]
     levels: Mapping[str, float] = field(default_factory=dict)
+    outsiders: Outsiders | None = None
 
     @property
     def forecast_kw(self) -> Floats:
@@ -55,6 +65,12 @@ class NodeDay:
     @property
     def sigma_kw(self) -> Floats:
         return self.series["sigma_kw"]
+
+    @property
+    def common_kw(self) -> Floats:
+        """The part b of σ that is the same error at every node, signed like an injection."""
+        given = self.series.get(COMMON_COLUMN, 0.0)
+        return np.asarray(np.clip(given, -self.sigma_kw, self.sigma_kw))
 
     @property
     def size_kw(self) -> float:
