@@ -11,15 +11,20 @@ import numpy as np
 import scipy.sparse as sparse
 
 from lemd.clearing.failures import infeasible, unable
+from lemd.clearing.tree_equations import TreeEquations
 from lemd.errors import ClearingError
 from lemd.market.assets.base import Expression
-from lemd.market.limits import Bounds, Limit, limit_bounds, market_limits
+from lemd.market.caps import Caps
+from lemd.market.limits import Bounds, Limit
+from lemd.market.moments import Moments
 from lemd.market.node_model import NodeModel, node_model, read_schedule
-from lemd.market.outcome import Clearing, Relaxation, Summary
+from lemd.market.outcome import Clearing, Relaxation, Schedule, Summary
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
+from lemd.market.sensitivity import Sensitivity
 from lemd.market.settlement import award, participation, uncertainty_share
 from lemd.market.timeline import Floats
+from lemd.market.uncertainty import Totals, total_terms, totals_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,104 +35,63 @@ class _Program:
     excess_kw: Expression | None
 
 
-def grid_bounds(public: MarketDay, nodes: Mapping[str, NodeDay]) -> dict[Limit, Bounds]:
-    """Every limit's bounds, from all nodes' reactive demand and σ."""
-    grid, buses = public.market.grid, [own.node.bus for own in nodes.values()]
-    sigma = np.array([own.sigma_kw for own in nodes.values()])
-    reactive = np.array([own.reactive_kvar for own in nodes.values()])
-    variance = np.array(grid.below(grid.at_buses(buses, sigma**2)))
-    flow_kvar = np.array(grid.below(grid.at_buses(buses, reactive)))
-    resistance = _resistance(public)
-    path = np.array(grid.along(resistance))
-    drop = grid.along(grid.reactance[:, None] * flow_kvar)
-    first = grid.along(resistance[:, None] * variance)
-    second = grid.along((resistance * (2 * path - resistance))[:, None] * variance)
-    total = np.sqrt(variance[0])
-    bounds = {}
-    for limit in market_limits(public.market):
-        k = limit.bus
-        if limit.kind == "line":
-            found, moments = flow_kvar[k], (variance[k], variance[k])
-        else:
-            found, moments = drop[k], (first[k] / path[k], second[k] / path[k] ** 2)
-        bounds[limit] = limit_bounds(public, limit, path[k], found, moments, total)
-    return bounds
-
-
-def _resistance(public: MarketDay) -> Floats:
-    """The lines' resistance, with a floor so that each voltage can be stated in kW."""
-    grid = public.market.grid
-    floor = 1e-9 * max(max(grid.along(grid.resistance)), 1e-3 * max(abs(grid.reactance)), 1e-12)
-    return np.append(0, np.maximum(grid.resistance[1:], floor))
-
-
 def _build(
-    public: MarketDay,
+    tree: TreeEquations,
     nodes: Mapping[str, NodeDay],
     models: Mapping[str, NodeModel],
     bounds: Mapping[Limit, Bounds],
+    totals: Totals,
     lost_load_per_mwh: float | None,
 ) -> _Program:
-    """Balance (4b, 4e, 4p), voltages (4g) and limits (4i-4k), on variables for each bus.
-
-    The tree's equations are sparse, so the program grows linearly with the grid.
-    """
-    grid, steps = public.market.grid, public.day.steps
-    count = len(grid.buses)
-    children = sparse.csr_array(
-        (np.ones(count - 1), (grid.parent[1:], range(1, count))), shape=(count, count)
-    )
-    gather = sparse.eye_array(count, format="csr") - children
-    places = [grid.number[nodes[node].node.bus] for node in models]
-    at_bus = sparse.csr_array(
-        (np.ones(len(models)), (places, range(len(models)))), shape=(count, len(models))
-    )
-    forecast = grid.at_buses(
-        [own.node.bus for own in nodes.values()],
-        np.array([own.forecast_kw for own in nodes.values()]),
-    )
+    """Balance (4b, 4e, 4p), voltages (4g) and limits (4i-4k), on variables for each bus."""
+    at_bus = tree.at_bus(models)
+    forecast = tree.at_bus(nodes) @ np.array([own.forecast_kw for own in nodes.values()])
     # The sums of p and of y over each bus's subtree.
-    power, reserve = cp.Variable((count, steps)), cp.Variable((count, steps))
+    power, reserve = cp.Variable(forecast.shape), cp.Variable(forecast.shape)
     dispatch = cp.vstack([model.dispatch_kw for model in models.values()])
     held = cp.vstack([model.reserve_kw for model in models.values()])
-    energy_balance = gather @ power == at_bus @ dispatch + forecast
-    reserve_balance = reserve[0] == np.sqrt(sum(own.sigma_kw**2 for own in nodes.values()))
+    energy_balance = tree.gather @ power == at_bus @ dispatch + forecast
+    reserve_balance = reserve[0] == totals.sigma_kw
     constraints = [energy_balance, reserve_balance, power[0] == 0]
-    constraints.append(gather @ reserve == at_bus @ held)
+    constraints.append(tree.gather @ reserve == at_bus @ held)
     constraints += [limit for model in models.values() for limit in model.constraints]
     cost = cp.sum(cp.hstack([model.cost for model in models.values()]))
     if not bounds:
         return _Program(_problem(cost, constraints), energy_balance, reserve_balance, None)
 
-    resistance = _resistance(public)
-    path = np.append(1, grid.along(resistance)[1:])
-    inherit = sparse.diags_array(1 / path) @ children.T @ sparse.diags_array(np.append(0, path[1:]))
-    rows = [limit.bus + count * (limit.kind == "voltage") for limit in bounds]
-
-    def active(below: Expression) -> Expression:
-        voltage = cp.Variable((count, steps))
-        own = sparse.diags_array(resistance / path)
-        constraints.append(voltage == inherit @ voltage + own @ below)
-        return cp.vstack([below, voltage])[rows]
+    def quantities(below: Expression) -> Expression:
+        voltage = cp.Variable((tree.inherit.shape[0], forecast.shape[1]))
+        constraints.append(voltage == tree.inherit @ voltage + tree.drops @ below)
+        return tree.watched @ cp.vstack([below, voltage])
 
     def stack(name: str) -> Floats:
         return np.array([getattr(room, name) for room in bounds.values()])
 
-    room: Expression = stack("width_kw")
-    if stack("z").any():
-        spread = cp.Variable(room.shape)
-        sides = [cp.vec(active(reserve) - stack("offset_kw"), "C"), stack("floor_kw").ravel()]
+    def margin(shares: Expression, prefix: str) -> Expression:
+        spread = cp.Variable(shares.shape)
+        sides = [
+            cp.vec(shares - stack(f"{prefix}offset_kw"), "C"),
+            stack(f"{prefix}floor_kw").ravel(),
+        ]
         constraints.append(cp.SOC(cp.vec(spread, "C"), cp.vstack(sides), axis=0))
-        room = room - sparse.diags_array(stack("z")) @ spread
-    excess = None
-    if lost_load_per_mwh is not None:
-        excess = cp.Variable(room.shape, nonneg=True)
-        room, cost = room + excess, cost + lost_load_per_mwh * cp.sum(excess)
-    offset = active(power) - stack("centre_kw")
+        return sparse.diags_array(stack("z")) @ spread
+
+    above: Expression = stack("width_kw")
+    if lost_load_per_mwh is None:
+        excess = None
+    else:
+        excess = cp.Variable(above.shape, nonneg=True)
+        above, cost = above + excess, cost + lost_load_per_mwh * cp.sum(excess)
+    below = above
+    if stack("z").any():
+        shares = quantities(reserve)
+        above = above - margin(shares, "")
+        below = above if totals.upward_kw is None else below - margin(shares, "lower_")
+    offset = quantities(power) - stack("centre_kw")
     # A voltage near the root has room for gigawatts; scaled, such rows cost no accuracy.
     size = sum(own.size_kw for own in nodes.values()) or 1.0
     scale = sparse.diags_array(1 / np.maximum(1, stack("width_kw").min(axis=1) / size))
-    constraints += [scale @ (room - offset) >= 0, scale @ (room + offset) >= 0]
+    constraints += [scale @ (above - offset) >= 0, scale @ (below + offset) >= 0]
     return _Program(_problem(cost, constraints), energy_balance, reserve_balance, excess)
 
 
@@ -180,15 +144,41 @@ def _broken(program: _Program, limits: list[Limit], power_kw: float) -> tuple[Re
     return tuple(found)
 
 
+def grid_bounds(
+    public: MarketDay, view: Sensitivity, nodes: Mapping[str, NodeDay]
+) -> tuple[Totals, dict[Limit, Bounds]]:
+    """The market's totals, and every limit's bounds."""
+    summed = np.sum([total_terms(public, own) for own in nodes.values()], axis=0)
+    totals = totals_from(public, summed, sum(own.node.flexible for own in nodes.values()))
+    moments = Moments(public, view, totals)
+    rows = {node: list(moments.rows(own, view.limits)) for node, own in nodes.items()}
+    return totals, {
+        k: moments.bounds(k, sums) for k, sums in moments.sums(rows, view.limits).items()
+    }
+
+
+def _with_caps(
+    caps: Caps,
+    nodes: Mapping[str, NodeDay],
+    schedules: Mapping[str, Schedule],
+    bounds: Mapping[Limit, Bounds],
+) -> dict[str, Schedule]:
+    rows = {node: list(caps.rows(own, schedules[node])) for node, own in nodes.items()}
+    sums = caps.sums(rows, list(bounds))
+    levels = {limit: caps.levels(limit, bounds[limit], found) for limit, found in sums.items()}
+    return {node: caps.applied(own, schedules[node], levels) for node, own in nodes.items()}
+
+
 def clear_central(public: MarketDay, nodes: Mapping[str, NodeDay]) -> Clearing:
     models = {node: node_model(public, own) for node, own in nodes.items() if own.assets}
-    bounds = grid_bounds(public, nodes)
+    view = Sensitivity(public.market, tuple(nodes))
+    totals, bounds = grid_bounds(public, view, nodes)
     power_kw = sum(own.size_kw for own in nodes.values()) / len(nodes) or 1.0
-    price = public.prices.scale
-    program = _build(public, nodes, models, bounds, public.market.value_of_lost_load_per_mwh)
+    price, tree = public.prices.scale, TreeEquations(view)
+    program = _build(tree, nodes, models, bounds, totals, public.market.value_of_lost_load_per_mwh)
     if not _solve(program.problem, power_kw, price):
         # Buy the limits off at a price that nothing else reaches, to see which stay broken.
-        elastic = _build(public, nodes, models, bounds, 1e4 * price)
+        elastic = _build(tree, nodes, models, bounds, totals, 1e4 * price)
         if _solve(elastic.problem, power_kw, price):
             raise infeasible(public.day, _broken(elastic, list(bounds), power_kw))
         for node, model in models.items():
@@ -196,28 +186,33 @@ def clear_central(public: MarketDay, nodes: Mapping[str, NodeDay]) -> Clearing:
                 raise unable(public.day, node)
         raise infeasible(public.day, ())
 
-    sigma = np.array([own.sigma_kw for own in nodes.values()])
-    total_sigma = np.sqrt(np.sum(sigma**2, axis=0))
-    reserve_price = -program.reserve.dual_value * total_sigma * public.money_per_unit
+    reserve_price = -program.reserve.dual_value * totals.sigma_kw * public.money_per_unit
     zero = np.zeros(public.day.steps)
     held = {
-        node: np.maximum(models[node].reserve_kw.value, 0) * (total_sigma > 0)
+        node: np.maximum(models[node].reserve_kw.value, 0) * (totals.sigma_kw > 0)
         if node in models
         else zero
         for node in nodes
     }
-    all_held, all_sigma = np.sum(list(held.values()), axis=0), sigma.sum(axis=0)
-    prices = program.energy.dual_value
-    awards = {}
-    for node, own in nodes.items():
-        root = node == public.market.substation
-        factors = participation(held[node], all_held, root)
-        awards[node] = award(
-            public,
-            read_schedule(public, own, models.get(node), factors),
-            prices[public.market.grid.number[own.node.bus]],
-            reserve_price,
-            uncertainty_share(own.sigma_kw, all_sigma, root),
+    all_held, root = np.sum(list(held.values()), axis=0), public.market.substation
+    schedules = {
+        node: read_schedule(
+            public, own, models.get(node), participation(held[node], all_held, node == root)
         )
+        for node, own in nodes.items()
+    }
+    if totals.upward_kw is not None:
+        schedules = _with_caps(Caps(public, view, totals), nodes, schedules, bounds)
+    prices = tree.at_bus(nodes).T @ program.energy.dual_value
+    awards = {
+        node: award(
+            public,
+            schedules[node],
+            price_per_mwh,
+            reserve_price,
+            uncertainty_share(own.sigma_kw, totals.sum_sigma_kw, node == root),
+        )
+        for (node, own), price_per_mwh in zip(nodes.items(), prices, strict=True)
+    }
     relaxed = _broken(program, list(bounds), power_kw)
     return Clearing(Summary(1, reserve_price, relaxed=relaxed), awards)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lemd.market.timeline import Floats
 
@@ -16,6 +17,9 @@ from lemd.market.timeline import Floats
 Row = TypeVar("Row", bound=Any)
 GridModel = Literal["lindistflow", "ac-safe"]
 Phases = Literal["abc", "a", "b", "c"]
+Phasors = NDArray[np.complex128]
+# z₀ / z₁ of a line that states no z₀: its neutral is taken to be like its phase conductors.
+NEUTRAL_RETURN = 4.0
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,18 @@ class Grid:
     @cached_property
     def reactance(self) -> Floats:
         return self._per_unit([line.x_ohm if line else 0.0 for _, _, line in self._walk])
+
+    @cached_property
+    def impedance(self) -> Phasors:
+        return np.asarray(self.resistance + 1j * self.reactance)
+
+    @cached_property
+    def zero_impedance(self) -> Phasors:
+        """Each line's zero-sequence impedance, in the unit of `impedance`."""
+        lines = [line for _, _, line in self._walk if line]
+        r = [NEUTRAL_RETURN * k.r_ohm if k.r0_ohm is None else k.r0_ohm for k in lines]
+        x = [NEUTRAL_RETURN * k.x_ohm if k.x0_ohm is None else k.x0_ohm for k in lines]
+        return np.asarray(self._per_unit([0.0, *r]) + 1j * self._per_unit([0.0, *x]))
 
     def _per_unit(self, ohms: list[float]) -> Floats:
         return np.divide(ohms, 1000 * self.nominal_kv * self.nominal_kv, dtype=float)

@@ -83,16 +83,23 @@ def simulate_node(
 
     Its PV and wind watch the meter, and turn down further to keep the export limit.
     """
-    days = {name: own.asset_day(name, public) for name in own.assets}
     tracks = {
-        name: asset.simulate(days[name], wanted_kw[name]) for name, asset in own.assets.items()
+        name: asset.simulate(own.asset_day(name, public), wanted_kw[name])
+        for name, asset in own.assets.items()
     }
     limit_kw = _export_limit_kw(own)
-    if limit_kw is not None:
-        for name, plant in _plants(own).items():
-            injection = own.forecast_kw + sum(track.power_kw for track in tracks.values())
-            excess = np.maximum(injection - limit_kw, 0)
-            tracks[name] = plant.simulate(days[name], tracks[name].power_kw - excess)
+    return tracks if limit_kw is None else turn_down(public, own, tracks, limit_kw)
+
+
+def turn_down(
+    public: MarketDay, own: NodeDay, tracks: Mapping[str, Track], limit_kw: Floats | float
+) -> dict[str, Track]:
+    """The tracks with PV and wind turned down, until the node injects `limit_kw` at most."""
+    tracks = dict(tracks)
+    for name, plant in _plants(own).items():
+        injection = own.forecast_kw + sum(track.power_kw for track in tracks.values())
+        excess = np.maximum(injection - limit_kw, 0)
+        tracks[name] = plant.simulate(own.asset_day(name, public), tracks[name].power_kw - excess)
     return tracks
 
 

@@ -16,13 +16,16 @@ class Opening(Enum):
     TOTALS = (
         "clearing",
         "everyone",
-        "the sums of all nodes' σ and σ² in each step, and one number for the market's size",
+        "the sums of all nodes' σ, σ² and common parts of σ in each step, and of the outsiders' "
+        "σ²; the market's size and, if ac-safe, its peak power; how many nodes follow caps; and "
+        "the learnt margins",
     )
     FEEDER_FORECAST = ("clearing", "substation", "the sum of all forecasts in each step")
     LIMIT_MOMENTS = (
         "clearing",
         "owner",
-        "for each limit that it owns, the weighted sums of reactive demand and of σ²",
+        "for each limit that it owns, the weighted sums of reactive demand, of σ² and its common "
+        "part, and of the outsiders' load; with caps, also of the most that nodes could draw",
     )
     MULTIPLIERS = (
         "clearing",
@@ -50,6 +53,17 @@ class Opening(Enum):
         "clearing",
         "everyone",
         "which limits were broken on the way, and when and by how much one cannot be kept",
+    )
+    CAP_SUMS = (
+        "clearing",
+        "owner",
+        "with caps, for each limit that it owns, the weighted sums of the final schedules, of "
+        "reserve, of σ, and of the σ of nodes that can turn a plant down",
+    )
+    CAP_LEVELS = (
+        "clearing",
+        "everyone",
+        "with caps, when a limit is near, and the room that it has left, in eighths of σ",
     )
     CONVERGED = ("clearing", "everyone", "whether all nodes' residuals are within the tolerance")
     BALANCED = ("clearing", "everyone", "whether the surplus is small against total demand")

@@ -34,6 +34,8 @@ class Schedule:
     # The most that the node may inject, and draw, in each step; infinite where it has no cap.
     export_cap_kw: Floats | None = None
     import_cap_kw: Floats | None = None
+    # The most that the reserve signal asks for in each step; infinite where no node has a cap.
+    signal_limit_kw: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

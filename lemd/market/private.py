@@ -10,7 +10,7 @@ import numpy as np
 from lemd.market.assets.base import Asset, AssetDay
 from lemd.market.assets.room import spare_kw
 from lemd.market.outsiders import Outsiders
-from lemd.market.public import MarketDay, Node
+from lemd.market.public import Margins, Market, MarketDay, Node
 from lemd.market.timeline import Floats, Profile
 
 FORECAST_COLUMNS = ("demand_kw", "reactive_kvar", "generation_kw", "sigma_kw")
@@ -44,7 +44,8 @@ class NodeDay:
     """The private side of one day's clearing.
 
     `levels` holds what each asset starts with (stored kWh, indoor °C), where that is known from
-    the day before; any other asset starts as its file says.
+    the day before; any other asset starts as its file says. `outsiders`, and `margins` that were
+    learnt from the past, are the substation's alone.
     """
 
     node: Node
@@ -52,6 +53,11 @@ class NodeDay:
     series: Mapping[str, Floats]
     levels: Mapping[str, float] = field(default_factory=dict)
     outsiders: Outsiders | None = None
+    margins: Margins | None = None
+
+    def adapts(self, market: Market) -> bool:
+        """Whether the node follows caps, and learns from its past errors."""
+        return market.grid.model == "ac-safe" or COMMON_COLUMN in self.series
 
     @property
     def forecast_kw(self) -> Floats:
@@ -77,6 +83,11 @@ class NodeDay:
         """A rough size. It is linear in demand, so a sum of sizes shows no split of it."""
         profile = np.mean(abs(self.series["demand_kw"]) + abs(self.series["generation_kw"]))
         return float(profile) + sum(asset.size_kw for asset in self.assets.values())
+
+    @property
+    def assets_kw(self) -> float:
+        """The range of power that its assets can move through."""
+        return 2 * sum(asset.size_kw for asset in self.assets.values())
 
     def asset_day(self, name: str, public: MarketDay) -> AssetDay:
         return AssetDay(

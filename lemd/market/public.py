@@ -147,6 +147,11 @@ class Market:
         return next(node.id for node in self.nodes if node.role == "substation")
 
     @cached_property
+    def unbalanced(self) -> bool:
+        """Whether any node is on a single phase, so that limits hold on each phase."""
+        return any(node.phases != "abc" and node.role != "substation" for node in self.nodes)
+
+    @cached_property
     def holders(self) -> tuple[str, ...]:
         """The nodes that hold shares: the committee, or everyone."""
         return self.committee or self.ids

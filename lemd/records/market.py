@@ -94,6 +94,7 @@ SCHEDULE = record(
     notes=TEXTS,
     export_cap_kw=Key(CAPS, later=True),
     import_cap_kw=Key(CAPS, later=True),
+    signal_limit_kw=Key(CAPS, later=True),
 )
 AWARD = record(
     Award, schedule=SCHEDULE, price_per_mwh=FLOATS, energy_payoff=NUMBER, reserve_payoff=NUMBER
@@ -145,6 +146,7 @@ def regulation_codec(steps: int | None = None) -> Codec[Regulation]:
 def caps_data(schedule: Schedule) -> dict[str, list[float | None]]:
     """The caps in `schedule.json` and `result.json`, where the schedule has any."""
     caps = {"export_cap_kw": schedule.export_cap_kw, "import_cap_kw": schedule.import_cap_kw}
+    caps["signal_limit_kw"] = schedule.signal_limit_kw
     return {name: CAPS.write(values) for name, values in caps.items() if values is not None}
 
 

@@ -120,7 +120,7 @@ class Copies:
 
 
 def clear_node(network: Network, layout: Layout, own: NodeDay) -> Steps[Cleared]:
-    totals = yield from market_totals(own, network.flexible)
+    totals = yield from market_totals(network, own)
     bounds = yield from own_bounds(network, own, totals)
     try:
         return (yield from _Party(network, layout, own, totals, bounds).run())

@@ -58,9 +58,11 @@ def check_limits(blocks: Blocks, active: tuple[Limit, ...], last: bool) -> Steps
 def _outermost(network: Network, broken: list[Limit]) -> tuple[Limit, ...]:
     """Leave out a voltage with a broken one below it: mending that one mostly mends both."""
     end = network.view.grid.subtree_end
-    voltages = [limit.bus for limit in broken if limit.kind == "voltage"]
-    inner = {bus for bus, after in pairwise(voltages) if after < end[bus]}
-    return tuple(k for k in broken if k.kind == "line" or k.bus not in inner)
+    voltages = sorted((k for k in broken if k.kind == "voltage"), key=lambda k: (k.phase, k.bus))
+    inner = {
+        k for k, after in pairwise(voltages) if after.phase == k.phase and after.bus < end[k.bus]
+    }
+    return tuple(k for k in broken if k not in inner)
 
 
 def _hopeless_steps(blocks: Blocks, price: float) -> dict[Limit, NDArray[np.intp]]:

@@ -25,7 +25,7 @@ from lemd.clearing.projection.acceleration import Accelerator
 from lemd.clearing.projection.active_set import announce_excess, check_limits
 from lemd.clearing.projection.blocks import TOLERANCE, Blocks
 from lemd.clearing.projection.maps import FeederForecast, Network
-from lemd.clearing.projection.setup import Totals, market_totals, own_bounds
+from lemd.clearing.projection.setup import Totals, market_totals, own_bounds, with_caps
 from lemd.market.limits import Limit
 from lemd.market.node_model import read_schedule
 from lemd.market.openings import Opening
@@ -52,7 +52,7 @@ def _worth_testing(iteration: int) -> float:
 
 
 def clear_node(network: Network, own: NodeDay) -> Steps[Cleared]:
-    totals = yield from market_totals(own, network.flexible)
+    totals = yield from market_totals(network, own)
     bounds = yield from own_bounds(network, own, totals)
     feeder: Slice = yield Combine(FeederForecast(network), own.forecast_kw[None] / totals.power_kw)
     blocks = Blocks(network, own, totals, bounds, -feeder.rows.sum(axis=0))
@@ -135,9 +135,10 @@ def _finish(
         relaxed,
     )
     inverse_penalty = blocks.inverse_penalty[0, 0] or math.inf
+    schedule = read_schedule(public, own, blocks.model, participation(held_kw, held.summed, root))
     return Cleared(
         summary,
-        read_schedule(public, own, blocks.model, participation(held_kw, held.summed, root)),
+        (yield from with_caps(network, own, totals, schedule, blocks.bounds)),
         prices[:steps],
         prices[:steps] - residual[0, :steps] / inverse_penalty * blocks.unit_price,
         uncertainty_share(own.sigma_kw, totals.sum_sigma_kw, root),

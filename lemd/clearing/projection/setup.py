@@ -1,81 +1,130 @@
-"""The sums that a clearing needs once: its scale, the total σ, and each limit's bounds."""
+"""The sums that a clearing needs outside its loop: totals and bounds before it, and caps after."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from types import GenericAlias
 
 import numpy as np
 
-from lemd.clearing.exchange import Combine, LinearMap, Slice, Steps
+from lemd.clearing.exchange import Announce, Combine, Flags, LinearMap, Slice, Steps, numbers, only
 from lemd.clearing.projection.maps import Network
+from lemd.errors import InputError
+from lemd.market.caps import Caps
 from lemd.market.grid import Row
-from lemd.market.limits import Bounds, Limit, limit_bounds
+from lemd.market.limits import Bounds, Limit
+from lemd.market.moments import OUTSIDER_ROWS, Moments
 from lemd.market.openings import Opening
+from lemd.market.outcome import Schedule
 from lemd.market.private import NodeDay
+from lemd.market.public import MarketDay
 from lemd.market.timeline import Floats
+from lemd.market.uncertainty import Totals as Totals
+from lemd.market.uncertainty import total_terms, totals_from
+
+# The limits whose sums may be opened, and in which steps.
+Wanted = Mapping[Limit, Flags]
 
 
-@dataclass(frozen=True, eq=False)
-class Totals:
-    """`power_kw` is the size of a typical flexible node; `sigma_kw` is s, the root of Σσ²."""
+class LimitSums(LinearMap):
+    """Each wanted limit's owner gets the sums of a plan, in the wanted steps alone."""
 
-    power_kw: float
-    sigma_kw: Floats
-    sum_sigma_kw: Floats
+    def __init__(self, network: Network, plan: Moments | Caps, wanted: Wanted | None) -> None:
+        self.network, self.plan, self.width = network, plan, network.steps
+        everything = dict.fromkeys(network.view.limits, np.ones(network.steps, bool))
+        self.wanted = everything if wanted is None else wanted
+        self.limits = sorted(self.wanted)
+        self.each, self._outsider_rows = len(plan.outputs), 0
+        self.opening = Opening.CAP_SUMS
+        if isinstance(plan, Moments):
+            self.opening = Opening.LIMIT_MOMENTS
+            self._outsider_rows = plan.outsiders * OUTSIDER_ROWS * len(self.limits)
 
-
-class LimitMoments(LinearMap):
-    """From each node's q and σ², each limit's owner gets its reactive sum, M₁ and M₂."""
-
-    opening = Opening.LIMIT_MOMENTS
-
-    def __init__(self, network: Network) -> None:
-        self.network, self.width = network, network.steps
-        self.each = 3 if network.uncertain else 1
+    def owned(self, node: str) -> list[Limit]:
+        return [limit for limit in self.network.owned[node] if limit in self.wanted]
 
     def inputs(self, node: str) -> int:
-        return 2 if self.network.uncertain else 1
+        root = node == self.network.public.market.substation
+        return len(self.plan.inputs) + root * self._outsider_rows
 
     def outputs(self, node: str) -> int:
-        return self.each * len(self.network.owned[node])
+        return self.each * len(self.owned(node))
 
     def apply(self, rows: Mapping[str, Sequence[Row]]) -> Mapping[str, Sequence[Row]]:
-        view = self.network.view
-        reactive = view.below({node: given[0] for node, given in rows.items()})
-        sums = [view.quantities(reactive, view.limits, view.reactance)]
-        if self.network.uncertain:
-            variance = view.below({node: given[1] for node, given in rows.items()})
-            sums += [view.quantities(variance, view.limits, w) for w in (None, view.squared)]
-        owned = self.network.owned
-        return {node: [found[limit] for limit in owned[node] for found in sums] for node in rows}
+        sums = self.plan.sums(rows, self.limits)
+        for limit, steps in self.wanted.items():
+            if not steps.all():
+                sums[limit] = [only(row, steps) for row in sums[limit]]
+        return {node: [row for k in self.owned(node) for row in sums[k]] for node in rows}
+
+    def opened(self, node: str, given: Floats) -> Steps[dict[Limit, Floats]]:
+        """One round, after which `node` has the sums of each limit that it owns."""
+        found: Slice = yield Combine(self, given)
+        sums = found.rows.reshape(-1, self.each, self.width)
+        return dict(zip(self.owned(node), sums, strict=True))
 
 
-def market_totals(own: NodeDay, flexible: int) -> Steps[Totals]:
-    mine = np.concatenate([[own.size_kw], own.sigma_kw**2, own.sigma_kw])
-    opened: Slice = yield Combine(sum_opening=Opening.TOTALS, summed=mine)
-    variance, sum_sigma = opened.summed[1:].reshape(2, -1)
-    size = max(float(opened.summed[0]) / flexible, float(np.sqrt(variance.max())) / 16)
-    return Totals(size or 1.0, np.sqrt(variance), sum_sigma)
-
-
-def own_bounds(network: Network, own: NodeDay, totals: Totals) -> Steps[dict[Limit, Bounds]]:
-    """The bounds of the limits that this node owns."""
-    moments, view, unit = LimitMoments(network), network.view, totals.power_kw
-    rows = np.array([own.reactive_kvar / unit, (own.sigma_kw / unit) ** 2])
-    opened: Slice = yield Combine(moments, rows[: moments.inputs(own.node.id)])
-    bounds = {}
-    sums = opened.rows.reshape(-1, moments.each, network.steps)
-    for limit, found in zip(network.owned[own.node.id], sums, strict=True):
-        largest = view.largest(limit)
-        reactive = found[0] * unit * (view.reactance_unit if limit.kind == "voltage" else 1)
-        first, second = found[1:] * unit**2 if network.uncertain else np.zeros((2, network.steps))
-        bounds[limit] = limit_bounds(
-            network.public,
-            limit,
-            largest * view.resistance_unit,
-            reactive,
-            (first / largest, second / largest**2),
-            totals.sigma_kw,
+def check_method(public: MarketDay) -> None:
+    """The neighbour method's own equations are those of a balanced, lossless feeder of members."""
+    market = public.market
+    keys = {
+        "a node's phases": market.unbalanced,
+        'model = "ac-safe"': market.grid.model == "ac-safe",
+        "outsiders = true": market.grid.outsiders,
+    }
+    if public.method.consensus == "neighbour" and any(keys.values()):
+        named = " and ".join(key for key, used in keys.items() if used)
+        raise InputError(
+            f"market.toml: --consensus neighbour cannot clear a market with {named}; "
+            "use --consensus projection, or remove that"
         )
-    return bounds
+
+
+def market_totals(network: Network, own: NodeDay) -> Steps[Totals]:
+    check_method(network.public)
+    mine = total_terms(network.public, own)
+    opened: Slice = yield Combine(sum_opening=Opening.TOTALS, summed=mine)
+    return totals_from(network.public, opened.summed, network.flexible)
+
+
+def own_bounds(
+    network: Network, own: NodeDay, totals: Totals, wanted: Wanted | None = None
+) -> Steps[dict[Limit, Bounds]]:
+    """The bounds of the `wanted` limits that this node owns. Other steps hold no real bounds."""
+    moments = Moments(network.public, network.view, totals)
+    linear = LimitSums(network, moments, wanted)
+    sums = yield from linear.opened(own.node.id, moments.rows(own, linear.limits))
+    return {limit: moments.bounds(limit, found) for limit, found in sums.items()}
+
+
+def with_caps(
+    network: Network,
+    own: NodeDay,
+    totals: Totals,
+    schedule: Schedule,
+    bounds: Mapping[Limit, Bounds],
+    wanted: Wanted | None = None,
+) -> Steps[Schedule]:
+    """The final schedule with its caps. `bounds` are the owner's, and hold in the `wanted` steps.
+
+    Every other limit and step must have room for z times `totals.spread_kw`.
+    """
+    if totals.upward_kw is None or not (network.view.limits if wanted is None else wanted):
+        return schedule
+    caps = Caps(network.public, network.view, totals)
+    linear = LimitSums(network, caps, wanted)
+    sums = yield from linear.opened(own.node.id, caps.rows(own, schedule))
+    said = {}
+    for limit, found in sums.items():
+        mine = caps.levels(limit, bounds[limit], found)
+        if (named := np.isfinite(mine) & linear.wanted[limit]).any():
+            said[limit.name] = np.where(named, mine, -1).ravel().tolist()  # JSON has no infinity
+    shape = GenericAlias(dict, (str, numbers(3 * network.steps)))
+    told = yield Announce(Opening.CAP_LEVELS, said, shape)
+    levels = {
+        limit: np.reshape(heard[limit.name], (3, -1))
+        for owner, heard in told.items()
+        for limit in network.owned[owner]
+        if limit.name in heard
+    }
+    return caps.applied(own, schedule, {k: np.where(v < 0, np.inf, v) for k, v in levels.items()})
