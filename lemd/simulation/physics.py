@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from lemd.errors import InputError
 from lemd.market.assets.base import Track
-from lemd.market.node_model import simulate_node
+from lemd.market.operation import follow, reserve_signal
 from lemd.market.outcome import Reading, Schedule
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
 from lemd.market.timeline import Floats, Profile
+from lemd.market.uncertainty import own_variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +43,13 @@ def forecast_errors(
     Without a seed, every forecast comes true.
     """
     day = public.day
-    draws = np.zeros((len(nodes), day.steps))
+    # The last row is the error that all nodes share.
+    draws = np.zeros((len(nodes) + 1, day.steps))
     if seed is not None:
         draws = np.random.default_rng([seed, day.date.toordinal()]).normal(size=draws.shape)
     errors = {
-        node: own.sigma_kw * row for (node, own), row in zip(nodes.items(), draws, strict=True)
+        node: np.sqrt(own_variance(own)) * row + own.common_kw * draws[-1]
+        for (node, own), row in zip(nodes.items(), draws[:-1], strict=True)
     }
     for node, profile in replay.items():
         errors[node] = -profile.on(day, "kw") - nodes[node].forecast_kw
@@ -58,14 +61,6 @@ def forecast_errors(
     return errors
 
 
-def _with_error(own: NodeDay, error_kw: Floats) -> NodeDay:
-    """The error falls on generation while there is any, and otherwise on demand."""
-    expected = own.series["generation_kw"]
-    generation = np.where(expected > 0, np.maximum(expected + error_kw, 0), expected)
-    demand = own.series["demand_kw"] + generation - expected - error_kw
-    return replace(own, series={**own.series, "generation_kw": generation, "demand_kw": demand})
-
-
 def operate(
     public: MarketDay,
     nodes: Mapping[str, NodeDay],
@@ -73,16 +68,15 @@ def operate(
     errors_kw: Mapping[str, Floats],
     silent: Collection[str],
 ) -> Operation:
-    """Each asset follows g - αΔ (2) as far as it can, and the upper grid takes what remains."""
+    """Each node follows its schedule, the signal and its caps. The upper grid takes the rest."""
     market, grid = public.market, public.market.grid
-    signal = np.sum(list(errors_kw.values()), axis=0)
+    signal = reserve_signal(public, nodes, schedules, errors_kw)
     actual, tracks = {}, {}
     for node, own in nodes.items():
         if node != market.substation:
-            real, plans = _with_error(own, errors_kw[node]), schedules[node].assets
-            wanted = {name: k.power_kw - k.participation * signal for name, k in plans.items()}
-            tracks[node] = simulate_node(public, real, wanted)
-            actual[node] = real.forecast_kw + sum(t.power_kw for t in tracks[node].values())
+            actual[node], tracks[node] = follow(
+                public, own, schedules[node], errors_kw[node], signal
+            )
     buses = [market.by_id[node].bus for node in actual]
     below: list[Floats] = grid.below(grid.at_buses(buses, np.array(list(actual.values()))))
     actual[market.substation] = -below[0]

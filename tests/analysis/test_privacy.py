@@ -241,10 +241,11 @@ def test_a_real_run_opens_what_the_command_reports(runs):
             seen |= event.get("openings", {})
         everything |= set(seen)
         # What is public anyway reaches a node outside the committee only as far as it needs it.
-        unseen = set(view["shown"]) - set(seen)
+        # Whether a market has caps depends on private files, and this one has none.
+        unseen = set(view["shown"]) - set(seen) - {"cap_levels", "cap_sums"}
         assert set(seen) <= set(view["shown"])
         assert unseen <= (
             set() if view["parties"][0] in report["holders"] else {"commitments", "rent"}
         )
         assert seen.get("limit_moments", 0) == 3 * 24 * len(view["limits"])
-    assert everything == set(report["openings"])
+    assert everything == set(report["openings"]) - {"cap_levels", "cap_sums"}
