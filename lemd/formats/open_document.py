@@ -17,7 +17,7 @@ _CELLS = ("table-cell", "covered-table-cell")
 
 def read_content(content: IO[bytes], spend: Callable[[int, int], None]) -> list[tuple[str, Cells]]:
     """Each sheet's name and numbered rows. `spend` hears of rows and cells before they are made."""
-    reader = _Reader(spend)
+    reader = _SheetBuilder(spend)
     parser = DefusedXMLParser(target=reader, forbid_dtd=True)
     while chunk := content.read(2**16):
         parser.feed(chunk)
@@ -25,7 +25,7 @@ def read_content(content: IO[bytes], spend: Callable[[int, int], None]) -> list[
     return reader.sheets
 
 
-class _Reader:
+class _SheetBuilder:
     def __init__(self, spend: Callable[[int, int], None]) -> None:
         self.spend = spend
         self.sheets: list[tuple[str, Cells]] = []

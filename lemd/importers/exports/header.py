@@ -16,6 +16,7 @@ from lemd.importers.exports.meaning import Fact
 
 _SEARCHED_ROWS = 300
 _SAMPLE_ROWS = 200
+_TIMELY = f"{words.TIME}|{words.START}|{words.END}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,11 +253,11 @@ def _names(above: Sequence[Row], anchor: int, width: int) -> tuple[list[str], in
         index
         for index in range(top, len(above))
         if richness[index] > 0
-        and words.says(words.TIME, above[index].cell(anchor))
+        and words.says(_TIMELY, above[index].cell(anchor))
         and len(above[index].cells) >= width
         and not any(map(_is_time, above[index].cells))
     ]
-    top = timed[-1] if timed and not words.says(words.TIME, above[top].cell(anchor)) else top
+    top = timed[-1] if timed and not words.says(_TIMELY, above[top].cell(anchor)) else top
     if len(above[top].cells) < 2:
         return [""] * width, len(above)
     below = [row for row in above[top + 1 :] if _is_units_row(row, anchor)]

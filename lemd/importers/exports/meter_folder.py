@@ -22,7 +22,7 @@ def file_name(point: str) -> str:
     """A name that is safe on any system, and that no other point's can be, whatever the case."""
     safe = re.sub(r"[^A-Za-z0-9]+", "-", point).strip("-")[:60]
     reserved = re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", safe)
-    if safe != point or safe != safe.upper() or reserved:
+    if not safe or safe != point or safe != safe.upper() or reserved:
         digest = hashlib.sha256(point.encode("utf-8", "replace")).hexdigest()[:8]
         safe = f"{safe or 'point'}-{digest}"
     return f"{safe}.meter.csv"

@@ -18,7 +18,7 @@ _CURRENCIES: dict[str, tuple[str, ...]] = {
     r"\b(rp|rappen|s?fr\.? ?/)": ("CHF",),
     r"\$": _DOLLARS,
     r"\b(kr|ore|øre)\b": _CROWNS,
-    r"¢|\b(cts?|cents?|snt)\b|\bc ?(/|per\b|kwh)": ("EUR", *_DOLLARS),
+    r"¢|\b(cts?|cents?|snt)\b|(?<!ase )\bc ?(/|per\b|kwh)": ("EUR", *_DOLLARS),
 }
 _HUNDREDTHS = (
     r"¢|\b(cts?|(euro?)?cents?|euro?ct?|snt|pence|rp|rappen|ore|øre)\b"

@@ -23,7 +23,7 @@ Moment = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Channel:
+class MeterChannel:
     """One quantity at one place."""
 
     key: str
@@ -59,12 +59,12 @@ class Readings:
         self.table = Table(label, [], row_word=row_word)
         self.zone = zone
         self.count = 0
-        self.columns: dict[Channel, tuple[array[float], list[str]]] = {}
-        self.faults: dict[Channel | None, list[str]] = {}
+        self.columns: dict[MeterChannel, tuple[array[float], list[str]]] = {}
+        self.faults: dict[MeterChannel | None, list[str]] = {}
 
     def add(
         self,
-        channel: Channel,
+        channel: MeterChannel,
         span: tuple[Moment, Moment],
         value: str,
         line: int,
@@ -88,7 +88,7 @@ class Readings:
         figures.extend((*start, *end, line, provisional, issued))
         cells.append(value)
 
-    def fault(self, channel: Channel | None, line: int, text: str) -> None:
+    def fault(self, channel: MeterChannel | None, line: int, text: str) -> None:
         """Something that is wrong with one channel, or with the file if that is None."""
         faults = self.faults.setdefault(channel, [])
         if len(faults) < 100:
@@ -103,7 +103,7 @@ class Readings:
             raise InputError(*faults, f"{self.table.label}: holds no values; check the download")
         return found
 
-    def _series(self, channel: Channel) -> Series:
+    def _series(self, channel: MeterChannel) -> Series:
         figures, cells = self.columns[channel]
         start, offset, end, end_offset, lines, provisional, issued = (
             np.array(figures).reshape(-1, 7).T

@@ -9,7 +9,7 @@ from typing import Any
 from lemd.errors import InputError
 from lemd.formats.text import printable, quoted
 from lemd.importers.exports.series import Declared, Series
-from lemd.importers.exports.standards.channel import Channel, Readings, later, moment_of
+from lemd.importers.exports.standards.channel import MeterChannel, Readings, later, moment_of
 from lemd.importers.exports.xml_documents import children, text_at
 
 _DAY_AHEAD, _INTRADAY = ("", "A01"), "A07"
@@ -39,7 +39,7 @@ def read(root: Any, name: str, label: str) -> list[Series]:
     return readings.series()
 
 
-def _channel(series: Any, resolution: str) -> Channel:
+def _channel(series: Any, resolution: str) -> MeterChannel:
     area = text_at(series, "in_Domain.mRID")
     contract = text_at(series, "contract_MarketAgreement.type").upper()
     sequence = text_at(series, "classificationSequence_AttributeInstanceComponent.position")
@@ -47,10 +47,10 @@ def _channel(series: Any, resolution: str) -> Channel:
     market = " intraday" if contract == _INTRADAY else market
     key = f"{resolution} series {area}{market}" + (f" sequence {sequence}" if sequence else "")
     unit = f"{text_at(series, 'currency_Unit.name')}/{text_at(series, 'price_Measure_Unit.name')}"
-    return Channel(key, "price", unit, Declared(area, aside=market.strip()))
+    return MeterChannel(key, "price", unit, Declared(area, aside=market.strip()))
 
 
-def _period(period: Any, repeats: bool, channel: Channel, readings: Readings) -> None:
+def _period(period: Any, repeats: bool, channel: MeterChannel, readings: Readings) -> None:
     match = re.fullmatch(r"PT([1-9]\d{0,3})([MH])", text_at(period, "resolution").upper())
     if not match:
         raise ValueError("resolution")

@@ -6,7 +6,7 @@ from typing import Any
 
 from lemd.formats.stamps import DAY
 from lemd.importers.exports.series import Declared, Flow, Series
-from lemd.importers.exports.standards.channel import Channel, Readings
+from lemd.importers.exports.standards.channel import MeterChannel, Readings
 from lemd.importers.exports.xml_documents import children, text_at
 
 _UNITS = {"72": "Wh", "38": "W"}
@@ -79,7 +79,7 @@ def read(feed: Any, label: str) -> list[Series]:
     return readings.series()
 
 
-def _channel(number: int, point: str, kind: Any, service: str, seconds: int) -> Channel:
+def _channel(number: int, point: str, kind: Any, service: str, seconds: int) -> MeterChannel:
     word, flow = _FLOWS.get(text_at(kind, "flowDirection"), ("", "open"))
     commodity, uom = text_at(kind, "commodity"), text_at(kind, "uom")
     foreign = _SERVICES.get(service, "")
@@ -93,4 +93,4 @@ def _channel(number: int, point: str, kind: Any, service: str, seconds: int) -> 
     totals = seconds >= DAY - 3600
     key = " ".join(f"reading {number} {word}{' cumulative' * bool(counter)}".split())
     declared = Declared(point, flow, counter, "", "totals" if totals else aside, foreign, False)
-    return Channel(key + " totals" * totals, "value", _UNITS.get(uom, ""), declared)
+    return MeterChannel(key + " totals" * totals, "value", _UNITS.get(uom, ""), declared)

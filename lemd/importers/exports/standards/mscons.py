@@ -45,7 +45,7 @@ def holds(text: str) -> bool:
 
 
 def read(text: str, label: str) -> list[Series]:
-    reader = _Reader(label)
+    reader = _Interchange(label)
     for number, segment in enumerate(_segments(text, label), 1):
         reader.take(segment, number)
     if reader.in_message:
@@ -99,7 +99,7 @@ def _moment(text: str) -> Moment | None:
     return moment_of(time)[0], offset
 
 
-class _Reader:
+class _Interchange:
     """Segments nest by their order: a message has locations, those products, those quantities."""
 
     def __init__(self, label: str) -> None:

@@ -15,7 +15,7 @@ from lemd.formats.table import Row, Table
 from lemd.formats.text import quoted
 from lemd.importers.exports.options import STEPS_MINUTES
 from lemd.importers.exports.series import Declared, Series
-from lemd.importers.exports.standards.channel import Channel, Readings, later, moment_of
+from lemd.importers.exports.standards.channel import MeterChannel, Readings, later, moment_of
 from lemd.importers.exports.standards.obis import unit_of
 from lemd.importers.exports.words import Direction
 
@@ -30,10 +30,10 @@ _QUALITY = re.compile(r"[AEFNSV]\d{0,2}")
 
 
 @dataclass
-class _Block:
+class _ChannelBlock:
     """A 200 record, and the days that follow it."""
 
-    channel: Channel
+    channel: MeterChannel
     suffix: str
     fitted: set[str]
     """The suffixes that the metering point has at the time."""
@@ -58,7 +58,7 @@ def read(table: Table) -> list[Series]:
             "not read; ask for interval data in NEM12"
         )
     readings = Readings(table.label, "line", _MARKET_TIME)
-    blocks: list[_Block] = []
+    blocks: list[_ChannelBlock] = []
     block = None
     for index, row in enumerate(table.rows):
         if row.cell(0) == "200":
@@ -79,7 +79,7 @@ def read(table: Table) -> list[Series]:
     return readings.series()
 
 
-def _block(row: Row, readings: Readings) -> _Block | None:
+def _block(row: Row, readings: Readings) -> _ChannelBlock | None:
     point, suffix, unit_code = row.cell(1), (row.cell(4) or row.cell(3)).upper(), row.cell(7)
     if not point or not suffix or row.cell(8).lstrip("0") not in map(str, STEPS_MINUTES):
         readings.fault(None, row.line, "the 200 record lacks its NMI, suffix or interval length")
@@ -90,11 +90,11 @@ def _block(row: Row, readings: Readings) -> _Block | None:
     declared = Declared(point, flow, False, f"element {suffix[1:]}", aside, foreign)
     fitted = set(re.findall("..", row.cell(2).upper()))
     column = "power" if unit.endswith("W") else "energy"
-    channel = Channel(f"{point} {suffix}", column, unit, declared)
-    return _Block(channel, suffix, fitted, int(row.cell(8)))
+    channel = MeterChannel(f"{point} {suffix}", column, unit, declared)
+    return _ChannelBlock(channel, suffix, fitted, int(row.cell(8)))
 
 
-def _day(block: _Block, row: Row, events: Sequence[Row], readings: Readings) -> None:
+def _day(block: _ChannelBlock, row: Row, events: Sequence[Row], readings: Readings) -> None:
     count = 1440 // block.minutes
     values, quality = row.cells[2 : 2 + count], row.cell(2 + count).upper()
     try:
@@ -130,9 +130,9 @@ def _day(block: _Block, row: Row, events: Sequence[Row], readings: Readings) -> 
         readings.add(block.channel, span, cell, row.line, flag != "A", issued)
 
 
-def _zero_where_not_fitted(blocks: Sequence[_Block], readings: Readings) -> None:
+def _zero_where_not_fitted(blocks: Sequence[_ChannelBlock], readings: Readings) -> None:
     """A register that a day's configuration lacks, as before panels were fitted, measures none."""
-    by_point: dict[str, list[_Block]] = {}
+    by_point: dict[str, list[_ChannelBlock]] = {}
     for block in blocks:
         if not block.channel.declared.foreign:
             by_point.setdefault(block.channel.declared.point, []).append(block)
@@ -151,6 +151,6 @@ def _zero_where_not_fitted(blocks: Sequence[_Block], readings: Readings) -> None
                     readings.add(sample.channel, span, "0", 1, issued=-1)
 
 
-def _starts(blocks: Sequence[_Block], step: int) -> set[int]:
+def _starts(blocks: Sequence[_ChannelBlock], step: int) -> set[int]:
     spans = (span for block in blocks for span in block.spans)
     return {start for first, end in spans for start in range(first + -first % step, end, step)}

@@ -6,7 +6,7 @@ import re
 from functools import lru_cache
 
 from lemd.importers.exports.series import Declared
-from lemd.importers.exports.standards.channel import Channel
+from lemd.importers.exports.standards.channel import MeterChannel
 from lemd.importers.exports.words import Direction
 
 _CODE = re.compile(r"(?:(\d{1,3})-\d{1,3}:)?(\d{1,3})\.(\d{1,3})\.\d")
@@ -24,13 +24,15 @@ def unit_of(code: str) -> str:
 
 
 @lru_cache(maxsize=256)
-def channel(point: str, code: str, unit_code: str, aside: str = "") -> Channel:
+def channel(point: str, code: str, unit_code: str, aside: str = "") -> MeterChannel:
     key, unit = f"{point} {code}".strip(), unit_of(unit_code)
     foreign = f"a quantity in {unit_code}" if unit_code and not unit else ""
     match = _CODE.search(code)
     if not match:
         aside = "a series with no OBIS code"
-        return Channel(key, "value", unit, Declared(point, "open", aside=aside, foreign=foreign))
+        return MeterChannel(
+            key, "value", unit, Declared(point, "open", aside=aside, foreign=foreign)
+        )
     medium, quantity, kind = (int(part or 1) for part in match.groups())
     if medium != 1:
         foreign = _MEDIA.get(medium, "another medium")
@@ -49,4 +51,4 @@ def channel(point: str, code: str, unit_code: str, aside: str = "") -> Channel:
     )
     unit = unit or ("kW" if kind in _POWER else "kWh")
     column = "counter" if kind == _COUNTER else "power" if unit.endswith("W") else "energy"
-    return Channel(key, column, unit, declared)
+    return MeterChannel(key, column, unit, declared)

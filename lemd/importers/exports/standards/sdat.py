@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from lemd.errors import InputError
 from lemd.importers.exports.series import Declared, Flow, Series
-from lemd.importers.exports.standards.channel import Channel, Readings, issue_time
+from lemd.importers.exports.standards.channel import MeterChannel, Readings, issue_time
 from lemd.importers.exports.standards.obis import unit_of
 from lemd.importers.exports.xml_documents import children, leaf, text_at
 
@@ -69,7 +69,7 @@ def _instant(block: Any, edge: str) -> float:
     return (time if time.tzinfo else time.replace(tzinfo=_ZONE)).timestamp()
 
 
-def _channel(block: Any) -> Channel:
+def _channel(block: Any) -> MeterChannel:
     element = next((name for name in _POINTS if children(block, name)), "")
     word, flow = _POINTS.get(element, ("", "open"))
     point = text_at(block, element, "VSENationalID") or leaf(block, element)
@@ -84,4 +84,4 @@ def _channel(block: Any) -> Channel:
         foreign="" if active else f"the product {product} in {unit_code}",
     )
     column = share or (("power" if unit.endswith("W") else "energy") if active else product)
-    return Channel(f"{point} {word}".strip(), column, unit, declared)
+    return MeterChannel(f"{point} {word}".strip(), column, unit, declared)
