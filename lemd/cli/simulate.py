@@ -52,6 +52,12 @@ def simulate(
     state: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep each node's state and log here.")
     ] = None,
+    nodes_per_process: Annotated[
+        int,
+        typer.Option(
+            metavar="N", help="Save memory: so many nodes outside the committee share one."
+        ),
+    ] = 1,
 ) -> None:
     """Run whole market days on this machine, with one process for each node."""
     from lemd.simulation.launcher import Launcher
@@ -88,6 +94,7 @@ def simulate(
                 public_folder=out / "market",
                 state=state,
                 launcher=launcher,
+                nodes_per_process=nodes_per_process,
                 prepare=trade_alone if launcher else lambda *_: None,
             )
             results = []

@@ -1,4 +1,4 @@
-"""The secure solver of a simulation: one daemon process for each node, on loopback."""
+"""The secure solver of a simulation: a daemon for each node, on loopback."""
 
 from __future__ import annotations
 
@@ -129,6 +129,7 @@ def fleet(
     watcher: Watcher,
     public: Path | None,
     state: Path | None,
+    nodes_per_process: int,
 ) -> Iterator[Fleet]:
     with tempfile.TemporaryDirectory(prefix="lemd-") as name:
         scratch = Path(name)
@@ -151,7 +152,14 @@ def fleet(
         setup = {key: str(path.resolve()) for key, path in places.items()}
         keys = _keys(case, folder, public, scratch)
         try:
-            launcher.send(setup | {"keys": keys, "method": METHOD.write(method)})
+            launcher.send(
+                setup
+                | {
+                    "keys": keys,
+                    "nodes_per_process": nodes_per_process,
+                    "method": METHOD.write(method),
+                }
+            )
             yield Fleet(launcher, case, state, watcher)
         finally:
             launcher.close()

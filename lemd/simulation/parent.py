@@ -14,6 +14,7 @@ import selectors
 import signal
 import socket
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,9 @@ from typing import Any
 from lemd.formats.folder import read_prices
 from lemd.formats.market_file import read_market
 from lemd.market.ownership import private_owners
+from lemd.market.public import Market
 from lemd.node.preload import load_mpyc, load_solvers
-from lemd.simulation.member import run_member
+from lemd.simulation.member import run_members
 
 
 def _say(data: bytes) -> None:
@@ -49,6 +51,15 @@ def main() -> None:
     os._exit(0)
 
 
+def _groups(market: Market, most: int) -> list[Sequence[str]]:
+    """The nodes of each process. Holders and the substation share theirs with nobody."""
+    alone = {market.substation, *market.holders}
+    others = [node for node in market.ids if node not in alone]
+    count = -(-len(others) // most)
+    shared = {others[n]: others[n::count] for n in range(count)}
+    return [shared.get(node, [node]) for node in market.ids if node in alone or node in shared]
+
+
 def _fork_all(setup: dict[str, Any], children: dict[int, tuple[str, socket.socket]]) -> None:
     with suppress(ValueError, OSError):
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -62,20 +73,20 @@ def _fork_all(setup: dict[str, Any], children: dict[int, tuple[str, socket.socke
     }
     addresses = {node: listener.getsockname() for node, listener in listeners.items()}
     gc.freeze()  # or the collector's marks would copy every shared page into every node
-    for node in market.ids:
+    for group in _groups(market, setup["nodes_per_process"]):
         ours, theirs = socket.socketpair()
         if pid := os.fork():
             theirs.close()
-            children[pid] = node, ours
+            children[pid] = ", ".join(group), ours
             continue
         try:
             nothing = os.open(os.devnull, os.O_RDWR)
             os.dup2(nothing, 0)
             os.dup2(nothing, 1)
-            listener = listeners.pop(node, None)
+            listener = listeners.pop(group[0], None)
             for other in [ours, *listeners.values(), *(end for _, end in children.values())]:
                 other.close()
-            run_member(node, market, setup, listener, addresses, theirs)
+            run_members(group, market, setup, listener, addresses, theirs)
         finally:
             os._exit(1)
     for listener in listeners.values():

@@ -59,6 +59,7 @@ def simulate(
     public_folder: Path | None = None,
     state: Path | None = None,
     launcher: Launcher | None = None,
+    nodes_per_process: int = 1,
     prepare: Callable[[MarketDay, Mapping[str, NodeDay]], object] = lambda *_: None,
 ) -> Generator[DayResult]:
     """Each day's result, as it is settled.
@@ -72,6 +73,8 @@ def simulate(
     check_silent(case.market, silent)
     if seed is not None and seed < 0:
         raise InputError(f"--seed {seed}: give zero or more")
+    if nodes_per_process < 1:
+        raise InputError(f"--nodes-per-process {nodes_per_process}: give one or more")
     dates = market_days(case, day, days)
     for each in dates:  # a missing hour should not surface only after days of work
         forecast_errors(case.public(each), case.private(each), seed, replay or {})
@@ -83,7 +86,7 @@ def simulate(
             watcher(News("starting the nodes"))
             launcher = launcher or stack.enter_context(Launcher())
             engine = stack.enter_context(
-                fleet(launcher, case, method, watcher, public_folder, state)
+                fleet(launcher, case, method, watcher, public_folder, state, nodes_per_process)
             )
         levels: Mapping[str, Mapping[str, float]] = {}
         for each in dates:

@@ -174,3 +174,17 @@ def test_an_infeasible_market_ends_with_its_limit_and_no_result(tmp_path):
 def test_bad_options(tmp_path, arguments, message):
     done = lemd("simulate", "--out", tmp_path / "out", *arguments)
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.crowded
+def test_nodes_that_share_a_process_keep_their_own_logs_and_get_the_same_bills(tmp_path):
+    write_case(random_case(1, 8, tight=False, committee=("1", "3", "4")), tmp_path / "m")
+    words = ["--state", tmp_path / "state", "--nodes-per-process", "2"]
+    _, (secure,) = run(tmp_path / "secure", tmp_path / "m", *words)
+    _, (clear,) = run(tmp_path / "clear", tmp_path / "m", "--solver", "admm")
+    for node, found in secure["nodes"].items():
+        wanted = clear["nodes"][node]["final_balance"]
+        assert found["verified"] and found["final_balance"] == pytest.approx(wanted, abs=1e-3)
+        assert (tmp_path / "state" / node / "log.jsonl").read_text().count("cost of clearing") == 1
+    refused = lemd("simulate", tmp_path / "m", "--nodes-per-process", "0", "--out", tmp_path / "no")
+    assert refused.returncode == 2 and "give one or more" in refused.stderr
