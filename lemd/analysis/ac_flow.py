@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lemd.analysis.skeleton import sequence_ohms, skeleton
 from lemd.market.grid import Grid, Phases
 from lemd.market.public import Market
 from lemd.market.timeline import Floats
@@ -25,8 +26,6 @@ Phasors = NDArray[np.complex128]
 # A line with less than this part of the longest path's impedance is a closed switch, since the
 # solver divides by impedances.
 NEGLIGIBLE = 1e-7
-# z₀ / z₁ of a line that states no z₀: its neutral is taken to be like its phase conductors.
-NEUTRAL_RETURN = 4.0
 _TOLERANCE_PU = 1e-9
 _MOST_ITERATIONS = 200
 # The substation holds its voltage: its short-circuit power is this many times the grid's own.
@@ -72,7 +71,7 @@ class AcGrid:
     """
 
     def __init__(self, grid: Grid, places: Sequence[tuple[str, Phases]]) -> None:
-        self.grid = grid
+        self.grid, self.places = grid, places
         self.phases = "abc" if any(phases != "abc" for _, phases in places) else ""
         self.bus = np.array([grid.number[bus] for bus, _ in places], dtype=np.int64)
         # The part of a place's power that each phase carries.
@@ -85,7 +84,7 @@ class AcGrid:
         self.rating_a = np.array(
             [1000 * (kva or math.inf) / (3 * self.phase_volts) for kva in grid.limit_kva]
         )
-        self.positive_ohm, self.zero_ohm = _sequence_ohms(grid, bool(self.phases))
+        self.positive_ohm, self.zero_ohm = sequence_ohms(grid)
 
     @classmethod
     def of(cls, market: Market) -> AcGrid:
@@ -100,10 +99,10 @@ class AcGrid:
             current = self.currents(drawn_kva, voltage)
         drop = self.drops(current)
         losses = (drop * current.conj()).real.mean(axis=1).sum(axis=0) * 3 * self.phase_volts / 1000
-        voltage = self.source[:, None] - np.array(self.grid.along(list(drop)))
+        voltage = self.source[:, None] - self.falls(current)
         return AcState(voltage, current, self.rating_a, losses)
 
-    def currents(self, drawn_kva: Phasors, voltage: Phasors) -> Phasors:
+    def currents(self, drawn_kva: Phasors | Floats, voltage: Phasors) -> Phasors:
         """Each line's amperes, from each place's power and the voltages at the places."""
         each = self.split[:, :, None] * (drawn_kva[:, None] / voltage).conj()
         at_bus = np.zeros((len(self.grid.buses), *each.shape[1:]), dtype=complex)
@@ -119,36 +118,31 @@ class AcGrid:
             drop += extra * current.mean(axis=1, keepdims=True)
         return drop
 
+    def falls(self, current: Phasors) -> Phasors:
+        """The drops from the root to each bus."""
+        return np.array(self.grid.along(list(self.drops(current))))
+
     @cached_property
     def _core(self) -> _Core:
         return _Core(self)
 
 
-def _sequence_ohms(grid: Grid, by_phase: bool) -> tuple[Phasors, Phasors]:
-    """The positive- and zero-sequence impedance of the line that feeds each bus."""
-    positive, zero = np.zeros((2, len(grid.buses)), dtype=complex)
-    for line in grid.lines:
-        bus = max(grid.number[line.from_bus], grid.number[line.to_bus])
-        positive[bus] = complex(line.r_ohm, line.x_ohm)
-        zero[bus] = complex(
-            NEUTRAL_RETURN * line.r_ohm if line.r0_ohm is None else line.r0_ohm,
-            NEUTRAL_RETURN * line.x_ohm if line.x0_ohm is None else line.x0_ohm,
-        )
-    return positive, zero if by_phase else positive
-
-
 class _Core:
-    """power-grid-model's model of the tree, with lines in series as one and no idle branch."""
+    """power-grid-model's model of the tree, in which a switch's ends are one node."""
 
     def __init__(self, ac: AcGrid) -> None:
         import power_grid_model as pgm
 
         self.symmetric, self.split = not ac.phases, ac.split
-        ohms = np.stack([ac.positive_ohm, ac.zero_ohm], axis=1)
-        longest = max(ac.grid.along(abs(ohms).max(axis=1))) or 1.0
-        least = NEGLIGIBLE * longest
-        node_of, lines = _reduced(ac.grid, ac.bus, ohms, least)
-        self.node = np.array([node_of[bus] for bus in ac.bus], dtype=np.int64)
+        grid = skeleton(ac.grid, (bus for bus, _ in ac.places))
+        ohms = sequence_ohms(grid)[[0, 0 if self.symmetric else 1]].T
+        longest = max(grid.along(abs(ohms).max(axis=1))) or 1.0
+        least, node_of, lines = NEGLIGIBLE * longest, [0], []
+        for bus, parent in enumerate(grid.parent[1:], 1):
+            if real := abs(ohms[bus]).max() > least:
+                lines.append((node_of[parent], ohms[bus]))
+            node_of.append(len(lines) if real else node_of[parent])
+        self.node = np.array([node_of[grid.number[bus]] for bus, _ in ac.places], dtype=np.int64)
         self.load = "sym_load" if self.symmetric else "asym_load"
         sizes = {"node": len(lines) + 1, "line": len(lines), "source": 1, self.load: len(ac.bus)}
         data: dict[Any, Any] = {}
@@ -196,22 +190,3 @@ class _Core:
             found["u_angle"][error.failed_scenarios] = 0
         voltage = found["u_pu"][:, self.node] * np.exp(1j * found["u_angle"][:, self.node])
         return np.ascontiguousarray(voltage.reshape(cases, places, -1).transpose(1, 2, 0))
-
-
-def _reduced(
-    grid: Grid, used: NDArray[np.int64], ohms: Phasors, least: float
-) -> tuple[dict[int, int], list[tuple[int, Phasors]]]:
-    """The node of each used bus, and for each node but the first, the node above and the ohms."""
-    count = np.bincount(used, minlength=len(grid.buses))
-    fed = grid.below(list(count))
-    largest_child = [0] * len(fed)
-    for bus, parent in enumerate(grid.parent[1:], 1):
-        largest_child[parent] = max(largest_child[parent], fed[bus])
-    node_of, lines = {0: 0}, list[tuple[int, Phasors]]()
-    since_node = np.zeros_like(ohms)
-    for bus, parent in enumerate(grid.parent[1:], 1):
-        node_of[bus], since_node[bus] = node_of[parent], since_node[parent] + ohms[bus]
-        if fed[bus] > largest_child[bus] and abs(since_node[bus]).max() > least:
-            lines.append((node_of[parent], since_node[bus].copy()))
-            node_of[bus], since_node[bus] = len(lines), 0
-    return node_of, lines

@@ -44,6 +44,10 @@ class _SavedNode(_Saved):
     participation: list[_Number]
     assets: dict[str, _SavedAsset]
     start_levels: dict[str, _Number]
+    notes: list[str] = []
+    export_cap_kw: list[_Number | None] | None = None
+    import_cap_kw: list[_Number | None] | None = None
+    signal_limit_kw: list[_Number | None] | None = None
 
 
 class _Relaxed(_Saved):
@@ -68,19 +72,6 @@ class SavedDay:
     nodes: Mapping[str, NodeDay]
     schedules: Mapping[str, Schedule]
     relaxed: Mapping[str, tuple[int, ...]]
-
-    def at_buses(self, rows: list[Floats]) -> Floats:
-        """Rows in the order of `nodes`, added up bus by bus."""
-        buses = [own.node.bus for own in self.nodes.values()]
-        return self.public.market.grid.at_buses(buses, np.array(rows))
-
-    @property
-    def injection_kw(self) -> Floats:
-        return self.at_buses([self.schedules[node].injection_kw for node in self.nodes])
-
-    @property
-    def reactive_kvar(self) -> Floats:
-        return self.at_buses([own.reactive_kvar for own in self.nodes.values()])
 
 
 def _locate(path: Path) -> Path:
@@ -111,7 +102,8 @@ def _mismatch(entry: _SavedNode, own: NodeDay, steps: int) -> str | None:
     """Why a node's schedule cannot have come from these files, if it cannot."""
     lists = [entry.injection_kw, entry.participation]
     lists += [row for a in entry.assets.values() for row in (a.power_kw, a.participation)]
-    if any(len(row) != steps for row in lists):
+    caps = [entry.export_cap_kw, entry.import_cap_kw, entry.signal_limit_kw]
+    if any(row is not None and len(row) != steps for row in [*lists, *caps]):
         return f"has a list without one value for each of the {steps} steps"
     if {n: a.kind for n, a in entry.assets.items()} != {n: a.kind for n, a in own.assets.items()}:
         return "has other assets than its file in the market"
@@ -119,6 +111,11 @@ def _mismatch(entry: _SavedNode, own: NodeDay, steps: int) -> str | None:
     if not np.allclose(entry.injection_kw, expected, rtol=1e-5, atol=1e-4 * (1 + own.size_kw)):
         return "was scheduled for another forecast than the market's"
     return None
+
+
+def _cap_kw(saved: list[float | None] | None) -> Floats | None:
+    """JSON has no infinity, so a step without a cap holds null."""
+    return None if saved is None else np.array([np.inf if kw is None else kw for kw in saved])
 
 
 def read_saved_day(path: Path, case: Case) -> SavedDay:
@@ -152,6 +149,10 @@ def read_saved_day(path: Path, case: Case) -> SavedDay:
                 asset: AssetPlan(plan.kind, np.array(plan.power_kw), np.array(plan.participation))
                 for asset, plan in entry.assets.items()
             },
+            notes=tuple(entry.notes),
+            export_cap_kw=_cap_kw(entry.export_cap_kw),
+            import_cap_kw=_cap_kw(entry.import_cap_kw),
+            signal_limit_kw=_cap_kw(entry.signal_limit_kw),
         )
         for name, entry in result.nodes.items()
     }

@@ -89,7 +89,7 @@ def simulate(
                 method=Method(chance, consensus, payoffs, local_solver),
                 silent=options.names(silent),
                 seed=seed,
-                replay=_readings(replay, case.market) if replay else None,
+                replay=replay_readings(replay, case.market) if replay else None,
                 watcher=display.watch,
                 public_folder=out / "market",
                 state=state,
@@ -109,7 +109,7 @@ def simulate(
         raise LemdError("Interrupted: the simulation and all of its nodes were stopped.") from None
 
 
-def _readings(folder: Path, market: Market) -> dict[str, Profile]:
+def replay_readings(folder: Path, market: Market) -> dict[str, Profile]:
     from lemd.importers.exports import read_meter
 
     files = {node: folder / f"{node}.csv" for node in market.ids if node != market.substation}

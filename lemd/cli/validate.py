@@ -12,11 +12,20 @@ import typer
 
 if TYPE_CHECKING:
     from lemd.analysis.ac_schedule import AcFlow, Extreme
+    from lemd.analysis.replay import Replay
     from lemd.analysis.validate import Check, Validation
     from lemd.market.public import MarketDay
 
 MOST_ROWS = 60
-_KINDS = {"voltage": "voltage", "line": "line", "power": "asset power", "energy": "battery energy"}
+_KINDS = {
+    "voltage": "voltage",
+    "line": "line current",
+    "power": "asset power",
+    "energy": "stored energy",
+    "temperature": "temperature",
+    "connection": "connection",
+}
+_DIGITS = {"pu": 4, "A": 1}
 _VERDICTS = {"broken": "BROKEN", "waived": "waived", "kept": "kept"}
 
 
@@ -34,32 +43,50 @@ def validate(
             "--market", metavar="MARKET", help="Its market folder. Default: the built-in example."
         ),
     ] = None,
-    samples: Annotated[int, typer.Option(metavar="N", help="Days of errors to draw.")] = 10_000,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Days of errors to draw (10,000).")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds the draws.")] = 0,
+    replay: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Real readings, as ID.csv, in place of drawn errors."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print every limit, as JSON.")] = False,
 ) -> None:
     """Report how often each limit really breaks under a simulated day's schedule.
 
-    With pandapower installed, it also compares the schedule with an AC power flow. The exit
-    status is 0 whenever the report was made, whatever it finds.
+    Voltages and currents come from an AC power flow. The exit status is 0 whenever the report was
+    made, whatever it finds.
     """
     from lemd.analysis import validate as validation
     from lemd.analysis.ac_schedule import ac_flow
+    from lemd.analysis.replay import real_errors
     from lemd.analysis.saved_day import read_saved_day
+    from lemd.cli.simulate import replay_readings
+    from lemd.errors import InputError
     from lemd.formats.folder import example_folder, read_case
 
-    day = read_saved_day(day_dir, read_case(market or example_folder()))
-    found = validation.validate(day, samples, seed)
+    if replay is not None and samples is not None:
+        raise InputError("--samples: with --replay, the real days are the samples; leave it out")
+    case = read_case(market or example_folder())
+    day, real = read_saved_day(day_dir, case), None
+    if replay is not None:
+        real = real_errors(case, replay_readings(replay, case.market), day.public.day.steps)
+    found = validation.validate(day, 10_000 if samples is None else samples, seed, real)
     if as_json:
-        print(json.dumps(_data(day.public, found, ac_flow(day)), indent=1))
+        print(json.dumps(_data(day.public, found, ac_flow(day), real), indent=1))
         return
-    print("\n".join(_promise(day.public, found)), flush=True)
-    print("\n".join(_physics(day.public, ac_flow(day))))
+    print("\n".join([*_promise(day.public, found, real), *_physics(day.public, ac_flow(day))]))
 
 
-def _data(public: MarketDay, found: Validation, ac: AcFlow | None) -> dict[str, Any]:
+def _data(public: MarketDay, found: Validation, ac: AcFlow, real: Replay | None) -> dict[str, Any]:
     from lemd.formats.schema import FORMAT
 
+    replayed = real and {
+        "days": [day.isoformat() for day in real.days],
+        "left_out": [day.isoformat() for day in real.left_out],
+        "nodes": list(real.errors_kw),
+    }
     return {
         "format": FORMAT,
         "market": public.market.name,
@@ -70,13 +97,19 @@ def _data(public: MarketDay, found: Validation, ac: AcFlow | None) -> dict[str, 
         "seed": found.seed,
         "tests": found.tests,
         "kept": found.kept,
+        "grid_breaks": found.grid_breaks,
+        "replay": replayed,
         "limits": [asdict(check) for check in found.checks],
-        "ac": asdict(ac) if ac else None,
+        "ac": asdict(ac),
     }
 
 
-def _percent(rate: float | None) -> str:
-    return "" if rate is None else f"{100 * rate:.2f} %"
+def _percent(rate: float) -> str:
+    return f"{100 * rate:.2f} %"
+
+
+def _amount(value: float | None, unit: str) -> str:
+    return "" if value is None else f"{value:z.{_DIGITS.get(unit, 2)}f} {unit}"
 
 
 def _table(rows: Sequence[Sequence[str]], words: int) -> Iterator[str]:
@@ -91,12 +124,13 @@ def _severity(check: Check) -> tuple[int, float]:
     return list(_VERDICTS).index(check.verdict), -check.rate / check.epsilon
 
 
-def _promise(public: MarketDay, found: Validation) -> Iterator[str]:
+def _promise(public: MarketDay, found: Validation, real: Replay | None) -> Iterator[str]:
     from lemd.formats.text import printable
 
     yield (
         f"{printable(public.market.name)}, {public.day.date}, cleared with --chance "
-        f"{public.method.chance}: {found.samples:,} days of forecast errors\n"
+        f"{public.method.chance}: {found.samples:,} day{'s' * (found.samples > 1)} of "
+        f"{'real' if real else 'drawn'} forecast errors, in an AC power flow\n"
     )
     checks = sorted(found.checks, key=_severity)
     rows = [["Kind", "Limits", "Epsilon", "Allowed", "Worst", "Verdict"]]
@@ -107,7 +141,19 @@ def _promise(public: MarketDay, found: Validation) -> Iterator[str]:
     yield from _table(rows, 1)
     seen = [check for check in checks if check.rate]
     if seen:
-        rows = [["Limit", "Side", "Epsilon", "Worst", "At", "Circle", "Steps over", "Verdict"]]
+        rows = [
+            [
+                "Limit",
+                "Side",
+                "Epsilon",
+                "Worst",
+                "At",
+                "Scheduled",
+                "Bound",
+                "Steps over",
+                "Verdict",
+            ]
+        ]
         rows += [
             [
                 printable(check.limit),
@@ -115,7 +161,8 @@ def _promise(public: MarketDay, found: Validation) -> Iterator[str]:
                 _percent(check.epsilon),
                 _percent(check.rate),
                 f"{public.day.times[check.step]:%H:%M}",
-                _percent(check.circle_rate),
+                _amount(check.scheduled, check.unit),
+                _amount(check.bound, check.unit),
                 str(check.steps_over),
                 _VERDICTS[check.verdict],
             ]
@@ -127,43 +174,57 @@ def _promise(public: MarketDay, found: Validation) -> Iterator[str]:
         yield f"... and {len(seen) - MOST_ROWS} more, which --json lists."
     yield f"\n{len(checks) - len(seen)} of the {len(checks)} limits never broke."
     yield "Each side of a limit counts as one. Worst is its rate in its worst step."
-    yield "A line's rate is against the market's dodecagon, and Circle against its true rating."
+    yield "Scheduled is its value in that step without forecast errors."
     yield f"Allowed is epsilon plus sampling error, for {found.tests:,} tests at once.\n"
-    yield from _verdict(public, found)
+    if real:
+        yield from _replayed(public, found, real)
+    yield from _verdict(public, found, real is not None)
 
 
-def _verdict(public: MarketDay, found: Validation) -> Iterator[str]:
+def _replayed(public: MarketDay, found: Validation, real: Replay) -> Iterator[str]:
+    broken, steps = sum(found.grid_breaks), found.samples * public.day.steps
+    yield f"The errors are those of {real.days[0]} to {real.days[-1]}."
+    if drawn := len(public.market.nodes) - 1 - len(real.errors_kw):
+        yield f"{drawn} of the nodes have no file of readings, so their errors are drawn."
+    if real.left_out:
+        yield (
+            f"Left out for a gap or a change of the clocks: {len(real.left_out)} of the days, "
+            f"first {real.left_out[0]}."
+        )
+    yield f"A voltage or a current broke its limit in {broken:,} of the {steps:,} steps.\n"
+
+
+def _verdict(public: MarketDay, found: Validation, replayed: bool) -> Iterator[str]:
     broken = [check for check in found.checks if check.verdict == "broken"]
     waived = sum(check.verdict == "waived" for check in found.checks)
     if broken:
         yield f"The promise is NOT kept: {len(broken)} of the limits broke more often than allowed."
         if public.method.chance != "full":
             yield "Simulate with --chance full to keep a margin for errors on every limit."
+        if public.market.grid.model != "ac-safe" and any(c.unit in _DIGITS for c in broken):
+            yield 'To allow for losses and currents, set model = "ac-safe" in the table [grid].'
     else:
         kept = "kept where it was made: every other" if waived else "kept: every"
         yield f"The promise is {kept} limit holds its epsilon within sampling error."
     if waived:
         yield (
             f"{waived} of the limits broke where the market had waived them: bought off at the "
-            "value of lost load, or a battery that starts the day outside its band."
+            "value of lost load, an asset that starts outside its band, or a need left unserved."
         )
     if any(check.allowed > 3 * check.epsilon for check in found.checks):
-        yield "With so few draws, only a gross excess shows; raise --samples."
+        cure = "replay more days" if replayed else "raise --samples"
+        yield f"With so few samples, only a gross excess shows; {cure}."
 
 
-def _physics(public: MarketDay, ac: AcFlow | None) -> Iterator[str]:
+def _physics(public: MarketDay, ac: AcFlow) -> Iterator[str]:
     from lemd.formats.text import printable
-
-    if ac is None:
-        yield '\nFor an AC power flow too, run `pip install ".[pandapower]"` in lemd\'s checkout.'
-        return
 
     def row(title: str, found: Extreme | None, form: str) -> Iterator[str]:
         if found:
             when = f"{printable(found.where)}, {public.day.times[found.step]:%H:%M}"
             yield f"  {title:<30}{form.format(found.value)} ({when})"
 
-    yield "\nThe schedule in an AC power flow (pandapower), without forecast errors:"
+    yield "\nThe schedule in an AC power flow, without forecast errors:"
     if ac.failed_steps:
         yield f"  It found no solution for {public.day.describe(ac.failed_steps)}, left out here."
     yield from row("LinDistFlow's voltage error", ac.voltage_error_pu, "{:+.6f} pu at most")
@@ -171,5 +232,6 @@ def _physics(public: MarketDay, ac: AcFlow | None) -> Iterator[str]:
     yield from row("Lowest voltage", ac.lowest_voltage_pu, "{:.4f} pu")
     yield from row("Highest voltage", ac.highest_voltage_pu, "{:.4f} pu")
     yield from row("Highest loading", ac.highest_loading_percent, "{:.1f} %")
+    yield from row("Its current", ac.busiest_current_a, "{:.1f} A")
     share = f" ({_percent(ac.losses_kwh / ac.demand_kwh)} of demand)" if ac.demand_kwh > 0 else ""
     yield f"  {'Losses':<30}{ac.losses_kwh:.3f} kWh{share}"

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from lemd.analysis.feeder_state import feeder_state
 from lemd.analysis.saving import savings
 from lemd.market.assets.renewable import Renewable
+from lemd.market.outcome import Schedule
 from lemd.market.private import NodeDay
 from lemd.market.result import DayResult
 from lemd.market.timeline import Floats
 from lemd.report.assets import Shown, asset_groups, kind_of, own_assets
 from lemd.report.balance import Balance, energy_balance, traded_kwh
-from lemd.report.feeder import feeder, feeder_data, overstepped, peak, power_flow
+from lemd.report.feeder import feeder_data
 from lemd.report.page import clock, series, write_page
 from lemd.report.tables import write_balances, write_schedules
 
@@ -22,11 +24,11 @@ from lemd.report.tables import write_balances, write_schedules
 def write_day(result: DayResult, folder: Path) -> None:
     """Write `report.html`, `schedules.csv` and `balances.csv` into `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
-    public, grid = result.public, result.public.market.grid
-    saved, state, balance = savings(result), feeder(result), energy_balance(result)
+    public = result.public
+    saved, state, balance = savings(result), feeder_state(result), energy_balance(result)
     write_schedules(result, folder / "schedules.csv")
     write_balances(result, saved, folder / "balances.csv")
-    groups, islands = _assets(result), _islands(result)
+    nodes, groups, islands = _nodes(result), _assets(result), _islands(result)
     data = {
         "clock": clock(public.day),
         "currency": public.market.currency,
@@ -34,7 +36,7 @@ def write_day(result: DayResult, folder: Path) -> None:
         "balance": balance_chart(balance),
         "prices": {name: series(getattr(public.prices, name)) for name in ("spot", "buy", "sell")},
         "reserve": series(result.summary.reserve_price, 4),
-        "nodes": _nodes(result),
+        "nodes": nodes,
         "groups": groups,
         "islands": islands,
         "residuals": _residuals(result),
@@ -48,9 +50,11 @@ def write_day(result: DayResult, folder: Path) -> None:
         "rent": result.congestion_rent,
         "balance": balance,
         "traded_kwh": traded_kwh(result),
-        "peak_loading": peak(state.loading),
-        "voltages": (state.flow.voltage_pu.min(), state.flow.voltage_pu.max()),
-        "overstepped": overstepped(grid, power_flow(result, saved.alone_kw)),
+        "peak_loading": state.peak_loading,
+        "voltages": (state.voltage_pu.min(), state.voltage_pu.max()),
+        "overstepped": feeder_state(result, saved.alone_kw).overstepped,
+        "unsolved": np.flatnonzero(~state.load.state.solved),
+        "capped": sum(node["capped"] for node in nodes),
         "failed": [name for name, node in result.nodes.items() if not node.bill.verified],
         "notes": [
             (name, note) for name, n in result.nodes.items() for note in n.award.schedule.notes
@@ -88,9 +92,24 @@ def _nodes(result: DayResult) -> list[dict[str, Any]]:
             "scheduled": series(node.award.schedule.injection_kw, 4),
             "metered": series(node.bill.metered_kw, 4),
             "share": np.round(100 * node.award.schedule.participation, 1).tolist(),
+            "phases": node.inputs.node.phases,
+            **_caps(node.award.schedule),
         }
         for name, node in result.nodes.items()
     ]
+
+
+def _caps(schedule: Schedule) -> dict[str, Any]:
+    """On the axis of injections, with a gap in each step that has no cap."""
+    found = {
+        name: series(np.where(np.isfinite(cap_kw), sign * cap_kw, np.nan), 4)
+        for name, sign, cap_kw in (
+            ("export_cap", 1, schedule.export_cap_kw),
+            ("import_cap", -1, schedule.import_cap_kw),
+        )
+        if cap_kw is not None and np.isfinite(cap_kw).any()
+    }
+    return {"capped": bool(found), **found}
 
 
 def _assets(result: DayResult) -> list[dict[str, Any]]:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from lemd.analysis.feeder_state import feeder_state
 from lemd.analysis.saving import Comparison, Savings, savings
 from lemd.market.result import DayResult
 from lemd.report.balance import energy_balance, traded_kwh
-from lemd.report.feeder import loading, peak, power_flow
 from lemd.report.page import clock, series, write_page
 
 
@@ -54,7 +54,7 @@ def write_overview(results: Sequence[DayResult], folder: Path) -> None:
 
 
 def _day(result: DayResult, saved: Savings) -> dict[str, Any]:
-    flow, prices = power_flow(result, {}), result.array("price_per_mwh")
+    prices = result.array("price_per_mwh")
     return {
         "date": result.public.day.date,
         "result": result,
@@ -62,7 +62,7 @@ def _day(result: DayResult, saved: Savings) -> dict[str, Any]:
         "balance": energy_balance(result),
         "traded_kwh": traded_kwh(result),
         "prices": (prices.min(axis=0), prices.max(axis=0)),
-        "peak_loading": peak(loading(result.public.market.grid, flow.flow_kw, flow.flow_kvar)),
+        "peak_loading": feeder_state(result).peak_loading,
         "failed": sum(not node.bill.verified for node in result.nodes.values()),
         "notes": sum(len(node.award.schedule.notes) for node in result.nodes.values()),
     }

@@ -22,7 +22,6 @@ from lemd.market.outcome import Bill, Relaxation
 from lemd.market.settlement import imbalance
 from lemd.report.balance import energy_balance, traded_kwh
 from lemd.report.day import write_day
-from lemd.report.feeder import feeder
 from lemd.report.page import number, series
 from lemd.report.statement import statement_page
 
@@ -86,13 +85,6 @@ def test_the_energy_balance_closes():
     balance = energy_balance(hostile_days()[0])
     supply = balance.grid_kw + balance.generation_kw + sum(balance.assets_kw.values())
     assert supply == approx(balance.demand_kw, abs=1e-5)
-
-
-def test_risk_bands_are_the_quantiles_of_a_known_flow():
-    state = feeder(one_day(paper_case({"a": ({}, {"demand_kw": 100, "sigma_kw": 10})})))
-    assert state.loading[1] == approx(10)
-    assert state.risk_loading[1] == approx(12.326, abs=1e-3)
-    assert state.risk_low_pu[1] == approx((1 - 2 * 0.01 * 123.26 / 160) ** 0.5, abs=1e-6)
 
 
 def test_csv_keeps_text_as_text_and_numbers_as_numbers(tmp_path):

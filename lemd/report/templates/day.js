@@ -28,20 +28,25 @@ function reserveFigure() {
 
 function voltageFigure() {
   const grid = data.feeder, smooth = { shape: "linear", width: 1.6 };
+  const ends = grid.ends.map((bus, place) => curve(`Bus ${plain(grid.buses[bus], 14)}`, grid.voltage[bus][0], CURVES[place], smooth));
+  const phases = grid.phases.flatMap((phase, row) => {
+    const range = data.clock.map((_, step) => extent([grid.voltage.map((bus) => bus[row][step])]));
+    return [1, 0].map((end) => curve(`Phase ${phase}`, range.map((pair) => pair[end]), CURVES[row], smooth, { legendgroup: phase, showlegend: end === 1 }));
+  });
   const traces = [
     ...band("All buses", ...grid.risk, fade(NAVY, 0.14), "linear"),
-    ...grid.ends.map((bus, place) => curve(`Bus ${plain(grid.buses[bus], 14)}`, grid.voltage[bus], CURVES[place], smooth)),
+    ...(phases.length ? phases : ends),
     ...grid.limits.map((value) => limit(constant(value))),
   ];
   return { traces, yaxis: valueAxis("pu", { hoverformat: ".4f" }) };
 }
 
 function loadingFigure() {
-  const traces = data.feeder.busiest.flatMap(({ bus, risk }, place) => {
-    const group = { legendgroup: `line ${bus}` }, planned = data.feeder.loading[bus];
+  const traces = data.feeder.busiest.flatMap(({ bus, phase, planned, risk }, place) => {
+    const group = { legendgroup: `line ${bus} ${phase}` };
     return [
       ...band("", planned, risk, fade(CURVES[place], 0.16), "linear", { ...group, ...silent }),
-      curve(`Line ${lineName(bus)}`, planned, CURVES[place], { shape: "linear", width: 1.6 }, group),
+      curve(`Line ${lineName(bus)}${phase && `, ${phase}`}`, planned, CURVES[place], { shape: "linear", width: 1.6 }, group),
     ];
   });
   return { traces: [...traces, limit(constant(100))], yaxis: valueAxis("% of rating", { rangemode: "tozero", hoverformat: ".1f" }) };
@@ -61,11 +66,29 @@ function islandFigure(island) {
   return { ...SMALL, traces: [...traces, curve("True", island.actual, INK, { width: 1.3 })], yaxis: smallAxis("kW") };
 }
 
+function cappedFigure(node) {
+  const figure = nodeFigure(node), marker = { symbol: "line-ew", size: 7, line: { color: LIMIT, width: 2 } };
+  // A cap of a single step has no line to draw, so each step has a mark too.
+  for (const [name, cap] of [["Export cap", node.export_cap], ["Import cap", node.import_cap]]) {
+    if (cap) figure.traces.push(curve(name, cap, LIMIT, { width: 1.6 }, { mode: "lines+markers", marker }));
+  }
+  return figure;
+}
+
+function drawCaps() {
+  const capped = data.nodes.filter((node) => node.capped);
+  if (!capped.length) return;
+  multiples(byId("capped"), capped, innerWidth <= 620 ? 2 : 6, (node) => ({
+    label: `Node ${node.id}${node.phases === "abc" ? "" : ` \u00b7 phase ${node.phases}`}`, size: "short",
+    figure: () => ({ ...cappedFigure(node), ...SMALL, yaxis: smallAxis("kW") }),
+  }));
+}
+
 function drawNode() {
   const pick = byId("pick"), node = () => data.nodes[pick.selectedIndex];
   for (const { id } of data.nodes) add(pick, "option", "", id);
   pick.selectedIndex = Math.max(data.nodes.findIndex(({ bus }) => bus > 0), 0);
-  chart("node-chart", "The node's schedule and meter", () => nodeFigure(node()));
+  chart("node-chart", "The node's schedule and meter", () => cappedFigure(node()));
   chart("node-price-chart", "The node's price and its part of the reserve", () => ({
     traces: [
       bars("Reserve held, %", node().share, fade(NAVY, 0.6)),
@@ -92,5 +115,6 @@ start(() => {
       label: `Island ${island.nodes.join(", ")}`, size: "tiny", figure: () => islandFigure(island),
     }));
   }
+  drawCaps();
   drawNode();
 });

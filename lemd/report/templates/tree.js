@@ -24,10 +24,12 @@ function drawTree() {
 
   function busText(bus, step) {
     const here = nodesAt[bus], ids = here.slice(0, 5).map((node) => plain(node.id)).join(", ");
-    const lines = [`<b>Bus ${plain(grid.buses[bus])}</b>`, `${grid.voltage[bus][step].toFixed(4)} pu`];
+    const volts = grid.voltage[bus].map((row, phase) => `${grid.phases.length ? `Phase ${grid.phases[phase]}: ` : ""}${row[step].toFixed(4)} pu`);
+    const lines = [`<b>Bus ${plain(grid.buses[bus])}</b>`, ...volts];
     if (here.length) {
       const power = here.reduce((sum, node) => sum + node.scheduled[step], 0);
-      lines.push(`${here[0].price[step].toFixed(2)} ${currency}/MWh`);
+      const price = (node) => `${node.price[step].toFixed(2)} ${currency}/MWh${node.phases === "abc" ? "" : ` on phase ${node.phases}`}`;
+      lines.push(...new Set(here.map(price)));
       lines.push(`${power < 0 ? "Draws" : "Feeds in"} ${Math.abs(power).toFixed(2)} kW`);
       lines.push(`Node ${ids}${here.length > 5 ? ` and ${here.length - 5} more` : ""}`);
     }
@@ -38,7 +40,7 @@ function drawTree() {
     const flow = grid.flow[bus][step], loading = grid.loading[bus][step];
     return `<b>Line ${lineName(bus)}</b><br>${Math.abs(flow).toFixed(2)} kW ` +
       `${flow < 0 ? "towards" : "away from"} the substation<br>` +
-      (loading === null ? "No rating" : `${loading.toFixed(0)} % of ${grid.rating[bus]} kVA`);
+      (loading === null ? "No rating" : `${loading.toFixed(0)} % of ${grid.rating[bus]} kVA${grid.phases.length ? " on its fullest phase" : ""}`);
   }
 
   function figure(width) {
