@@ -1,8 +1,11 @@
 """OpenDSS circuits, against OpenDSS's own power flow."""
 
 import math
+import multiprocessing
 import os
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 
 import pytest
@@ -177,6 +180,25 @@ def test_without_the_extra_the_cure_is_named(tmp_path, monkeypatch):
         read_network(str(tmp_path / "master.dss"))
 
 
+@pytest.fixture(scope="module")
+def build_apart():
+    """Some damage crashes the engine, which the product survives by its own process for it."""
+    pools = []
+
+    def build(path):
+        if not pools:
+            pools.append(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+        try:
+            return pools[0].submit(engine.build_circuit, path).result(engine.MAX_SECONDS)
+        except BrokenProcessPool:
+            pools.pop().shutdown()
+            return engine.load_circuit(path, path.name)
+
+    yield build
+    for pool in pools:
+        pool.shutdown()
+
+
 @settings(
     derandomize=True,
     deadline=None,
@@ -185,11 +207,13 @@ def test_without_the_extra_the_cure_is_named(tmp_path, monkeypatch):
     suppress_health_check=list(HealthCheck),
 )
 @given(st.data(), st.sampled_from([HEAD + REST, FOUR_WIRES, HEAD + BANK]))
-def test_a_damaged_script_gives_a_sound_market_or_a_clear_error(tmp_path, data, text):
+def test_a_damaged_script_gives_a_sound_market_or_a_clear_error(tmp_path, build_apart, data, text):
     pieces = st.sampled_from([*"[](){},=\"'\n\t ~!-*/|@.0149ä", "1e99", "NaN", "//", "", ".4"])
     for _ in range(data.draw(st.integers(1, 3))):
         at = data.draw(st.integers(0, len(text)))
         text = text[:at] + data.draw(pieces) + text[at + data.draw(st.integers(0, 3)) :]
+    (tmp_path / "master.dss").write_text(text)
     with suppress(InputError):
-        grid = draft_market(network(tmp_path, text), Choices(days=1)).case.market.grid
+        found = network_of_circuit(build_apart(tmp_path / "master.dss"), "master.dss", "lane")
+        grid = draft_market(found, Choices(days=1)).case.market.grid
         assert len(grid.lines) == len(grid.buses) - 1
