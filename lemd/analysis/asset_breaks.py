@@ -30,7 +30,7 @@ class Watch(Protocol):
     def tallies(self) -> Iterator[Tally]: ...
 
 
-class _Quantity:
+class _Bounded:
     """A value with a limit on each side, by step."""
 
     def __init__(
@@ -58,7 +58,7 @@ class _Quantity:
             yield Tally(kind, name, side, self.epsilon, *found, waived)
 
 
-class _Power(_Quantity):
+class _Power(_Bounded):
     """Nothing is clipped, since a break is what is being counted."""
 
     def __init__(self, day: SavedDay, node: str, name: str, slack_kw: float) -> None:
@@ -92,7 +92,7 @@ def _power_range(battery: Battery) -> tuple[float, float]:
     return -(battery.charge_kw or both), battery.discharge_kw or both
 
 
-class _BatteryEnergy(_Quantity):
+class _BatteryEnergy(_Bounded):
     """A battery's stored energy, with its losses, from one step to the next."""
 
     def __init__(self, day: SavedDay, node: str, name: str, power: _Power, slack_kw: float) -> None:
@@ -125,7 +125,7 @@ class _BatteryEnergy(_Quantity):
         self.add(step, self._after(step, self.power.asked_kw(step, moment)))
 
 
-class _Level(_Quantity):
+class _Level(_Bounded):
     """A car's charge, a house's temperature or a load's energy, which only a cap moves."""
 
     key: tuple[str, str]
@@ -157,7 +157,7 @@ def _level(day: SavedDay, node: str, name: str, slack_kw: float) -> Iterator[_Le
     yield found
 
 
-class _ConnectionRating(_Quantity):
+class _ConnectionRating(_Bounded):
     """The market keeps a node's schedule and its reserve within the rating, its own error aside."""
 
     def __init__(self, day: SavedDay, node: str, kva: float, slack_kw: float) -> None:

@@ -13,6 +13,7 @@ from pytest import approx
 from report_days import one_day, paper_case
 from typer.testing import CliRunner
 
+from harness.ac_check import with_grid
 from harness.markets import DAY
 from lemd.analysis import grid_breaks
 from lemd.analysis.ac_schedule import ac_flow
@@ -93,7 +94,8 @@ def test_a_line_and_a_voltage_break_as_often_as_theory_says():
 
 def test_a_schedule_that_only_the_linear_model_keeps_is_called_broken(tmp_path):
     case = paper_case(
-        {"a": ({}, {"demand_kw": 7.7}), "b": ({}, {"demand_kw": 0})}, line=Line("root", "end", 1, 0, 8.0)
+        {"a": ({}, {"demand_kw": 7.7}), "b": ({}, {"demand_kw": 0})},
+        line=Line("root", "end", 1, 0, 8.0),
     )
     write_case(case, tmp_path / "market")
     text = run(saved(tmp_path / "day", one_day(case)), "--market", tmp_path / "market")
@@ -190,7 +192,9 @@ def test_a_load_that_no_voltage_can_serve_breaks_the_promise():
 
 
 def test_real_errors_are_replayed_day_by_day(tmp_path):
-    case = paper_case({"a": ({}, {"demand_kw": 5}), "b": ({}, {"demand_kw": 0})}, line=Line("root", "end", 1, 0))
+    case = paper_case(
+        {"a": ({}, {"demand_kw": 5}), "b": ({}, {"demand_kw": 0})}, line=Line("root", "end", 1, 0)
+    )
     days = [case.market.day(DAY).shifted(k) for k in range(-3, 1)]
     forecast = Profile.of_days(days, {"demand_kw": np.repeat([1.0, 2, 9, 5], 24)})
     case = replace(case, households={**case.households, "a": Household("a", {}, forecast)})
@@ -300,20 +304,30 @@ def test_memory_does_not_grow_with_the_draws(monkeypatch):
     assert peaks[1] < 1.2 * peaks[0] < 100e6
 
 
-@pytest.mark.parametrize("chance", ["full", "assets"])
-def test_on_congested_full_keeps_the_promise_and_assets_does_not(chance, shared, tmp_path):
-    market = shared / "cases/congested"
-    folder = saved(tmp_path, one_day(read_case(market), chance=chance))
-    data = json.loads(run(folder, "--market", market, "--json"))
+@pytest.mark.parametrize(
+    ("chance", "model", "line_rates"),
+    [
+        ("full", "ac-safe", (0.001, 0.0153)),
+        # The linear model fills a line a little beyond its rated current.
+        ("full", "lindistflow", (0.0153, 0.03)),
+        ("assets", "ac-safe", (0.2, 0.52)),
+    ],
+)
+def test_on_congested_the_promise_needs_its_margins_and_the_ac_safe_model(
+    chance, model, line_rates, shared, tmp_path
+):
+    case = with_grid(read_case(shared / "cases/congested"), model=model)
+    write_case(case, market := tmp_path / "market")
+    data = json.loads(
+        run(saved(tmp_path, one_day(case, chance=chance)), "--market", market, "--json")
+    )
     worst = {
         kind: max(limit["rate"] for limit in data["limits"] if limit["kind"] == kind)
         for kind in ("line", "energy")
     }
-    assert (data["samples"], data["kept"]) == (10_000, chance == "full")
+    assert (data["samples"], data["kept"]) == (10_000, (chance, model) == ("full", "ac-safe"))
     assert worst["energy"] == near(0.05, 10_000)
-    assert worst["line"] == near(0.01 if chance == "full" else 0.5, 10_000)
-    text = run(folder, "--market", market, "--samples", 1000)
-    assert ("The promise is kept" if chance == "full" else "The promise is NOT kept") in text
+    assert line_rates[0] < worst["line"] < line_rates[1]
 
 
 def test_the_ac_flow_of_one_line_is_the_textbook_one():

@@ -20,7 +20,7 @@ _UNEVEN = 0.05
 
 
 @dataclass(frozen=True)
-class Span:
+class DssBranch:
     """What joins two buses on some phases. Ohms and amperes are those at the second bus.
 
     A transformer has the rated voltages of its windings, between phases, and their taps.
@@ -61,7 +61,7 @@ def admittance(element: DssElement, label: str) -> NDArray[np.complex128]:
     return flat.view(complex).reshape(size, size)
 
 
-def line_span(element: DssElement, label: str) -> Span:
+def line_span(element: DssElement, label: str) -> DssBranch:
     """With a neutral of its own, impedances are those of the loops through it."""
     pairs = list(zip(*element.nodes, strict=True))
     live = [k for k, pair in enumerate(pairs) if set(pair) & set(PHASE_NODES)]
@@ -85,7 +85,7 @@ def line_span(element: DssElement, label: str) -> Span:
     own, mutual = np.diag(ohms), ohms[~np.eye(len(live), dtype=bool)]
     rated = numbers(element, "normamps", label)[0] if element.kind == "line" else 0
     spread = max(abs(part - part.mean()).max() for part in (own, mutual) if len(part))
-    return Span(
+    return DssBranch(
         element.name,
         (element.buses[0], element.buses[1]),
         phases,
@@ -96,7 +96,7 @@ def line_span(element: DssElement, label: str) -> Span:
     )
 
 
-def transformer_span(element: DssElement, label: str) -> Span:
+def transformer_span(element: DssElement, label: str) -> DssBranch:
     if len(element.buses) != 2:
         raise InputError(
             f"{label}: {element.name} has {len(element.buses)} windings, and lemd models two; "
@@ -114,7 +114,7 @@ def transformer_span(element: DssElement, label: str) -> Span:
     percent = complex(sum(numbers(element, "%rs", label)), numbers(element, "xhl", label)[0])
     whole_kva = kva[0] * 3 / element.phases
     usable = min(numbers(element, "normhkva", label, 1e-6)[0] / kva[0], 1)
-    return Span(
+    return DssBranch(
         element.name,
         (element.buses[0], element.buses[1]),
         frozenset(one),
@@ -127,9 +127,9 @@ def transformer_span(element: DssElement, label: str) -> Span:
     )
 
 
-def banked(spans: Iterable[Span], label: str) -> list[Span]:
-    """Spans that carry different phases between the same buses, as one."""
-    bundles: dict[frozenset[str], list[Span]] = defaultdict(list)
+def banked(spans: Iterable[DssBranch], label: str) -> list[DssBranch]:
+    """Branches that carry different phases between the same buses, as one."""
+    bundles: dict[frozenset[str], list[DssBranch]] = defaultdict(list)
     for span in spans:
         bundles[frozenset(span.buses)].append(span)
     found = []
@@ -139,7 +139,7 @@ def banked(spans: Iterable[Span], label: str) -> list[Span]:
     return found
 
 
-def _bank(bundle: Sequence[Span], label: str) -> Span:
+def _bank(bundle: Sequence[DssBranch], label: str) -> DssBranch:
     first, names = bundle[0], " and ".join(span.name for span in bundle[:3])
     phases = frozenset(phase for span in bundle for phase in span.phases)
     if len(phases) != sum(len(span.phases) for span in bundle):

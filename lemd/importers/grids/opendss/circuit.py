@@ -22,7 +22,7 @@ from lemd.importers.grids.network import (
 )
 from lemd.importers.grids.opendss.branches import (
     PHASE_NODES,
-    Span,
+    DssBranch,
     admittance,
     banked,
     line_span,
@@ -78,7 +78,7 @@ def network_of_circuit(
 def _add_buses(
     network: ImportedGrid,
     sources: Sequence[DssElement],
-    spans: Sequence[Span],
+    spans: Sequence[DssBranch],
     bases_kv: Sequence[float],
 ) -> None:
     """A circuit states no bus's voltage, so each takes that of the winding which feeds it."""
