@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from imported import imported_flow
+from imported_grids import imported_flow
 from pytest import approx
 
 from lemd.errors import InputError

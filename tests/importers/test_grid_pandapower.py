@@ -6,7 +6,7 @@ import os
 
 import numpy as np
 import pytest
-from imported import imported_flow
+from imported_grids import imported_flow
 from pytest import approx
 
 from lemd.errors import InputError
