@@ -16,6 +16,7 @@ import socket
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,8 @@ def _groups(market: Market, most: int) -> list[Sequence[str]]:
     alone = {market.substation, *market.holders}
     others = [node for node in market.ids if node not in alone]
     count = -(-len(others) // most)
-    shared = {others[n]: others[n::count] for n in range(count)}
+    cuts = [len(others) * n // max(count, 1) for n in range(count + 1)]
+    shared = {others[start]: others[start:end] for start, end in pairwise(cuts)}
     return [shared.get(node, [node]) for node in market.ids if node in alone or node in shared]
 
 
