@@ -17,6 +17,7 @@ from pydantic import Field, field_validator
 
 from lemd.errors import InputError
 from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
+from lemd.formats.service_tables import SourceTable, WeatherTable, source_data, weather_data
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets.base import UNQUOTED, NonNegative, Number, Positive
 from lemd.market.grid import Grid, GridModel, Line, Phases, tree_problems
@@ -25,7 +26,6 @@ from lemd.market.public import (
     Deadlines,
     Market,
     Node,
-    PriceSource,
     Risk,
     Role,
     SettlementRules,
@@ -98,31 +98,13 @@ class _SettlementTable(TomlTable):
     final_after_days: int = Field(default=SettlementRules.final_after_days, ge=0, le=366)
 
 
-class _SourceTable(TomlTable):
-    kind: Literal["energy-charts", "entsoe"]
-    zone: str = Field(min_length=1, max_length=40)
-    url: str | None = None
-    fallback: _SourceTable | None = None
-
-    @field_validator("url")
-    @classmethod
-    def _url(cls, url: str) -> str:
-        if not re.fullmatch(r"https?://[^\s/?#@]+(/[^\s?#]*)?", url):
-            raise ValueError("write https://HOST/PATH, with no login and no query: it is public")
-        return url
-
-    def resolved(self) -> PriceSource:
-        fallback = self.fallback.resolved() if self.fallback else None
-        return PriceSource(self.kind, self.zone, self.url, fallback)
-
-
 class _Prices(TomlTable):
     file: str = "prices.csv"
     tariff_per_mwh: NonNegative = 0.0
     import_tariff_per_mwh: Number | None = None
     export_tariff_per_mwh: Number | None = None
     local_fee_per_mwh: NonNegative = 0.0
-    source: _SourceTable | None = None
+    source: SourceTable | None = None
 
 
 class _Risk(TomlTable):
@@ -162,6 +144,7 @@ class _MarketTable(TomlTable):
     risk: Any = None
     deadlines: Any = None
     settlement: Any = None
+    weather: WeatherTable | None = None
 
     @field_validator("timezone")
     @classmethod
@@ -235,6 +218,7 @@ def parse_market(data: dict[str, Any], label: str = "market.toml") -> Market:
         SettlementRules(**dict(rules)),
         prices.local_fee_per_mwh,
         prices.source.resolved() if prices.source else None,
+        top.weather.resolved() if top.weather else None,
     )
 
 
@@ -315,13 +299,6 @@ def _changed(value: Any, *names: str) -> dict[str, Any]:
     return {name: item for name, item in found.items() if item != getattr(type(value), name)}
 
 
-def _source_data(source: PriceSource | None) -> dict[str, Any] | None:
-    if source is None:
-        return None
-    fallback = {"fallback": _source_data(source.fallback)} if source.fallback else {}
-    return {"kind": source.kind, "zone": source.zone} | _changed(source, "url") | fallback
-
-
 def market_data(market: Market) -> dict[str, Any]:
     """The market as the tables of its file, from which `parse_market` gives it back."""
 
@@ -361,7 +338,8 @@ def market_data(market: Market) -> dict[str, Any]:
             ],
             "prices": {"file": market.prices_file, **tariffs}
             | _changed(market, "local_fee_per_mwh")
-            | present({"source": _source_data(market.price_source)}),
+            | present({"source": source_data(market.price_source)}),
+            "weather": weather_data(market.weather),
             "settlement": _changed(market.settlement, *asdict(market.settlement)) or None,
             "risk": asdict(market.risk),
             "deadlines": deadlines,
@@ -416,6 +394,7 @@ def market_digest(market: Market) -> str:
     data = market_data(market)
     del data["deadlines"], data["prices"]["file"]
     data["prices"].pop("source", None)
+    data.get("weather", {}).pop("url", None)
     for node in data["nodes"]:
         node.pop("address", None)
     # The round trip writes 4000 and 4000.0 alike.

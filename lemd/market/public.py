@@ -100,12 +100,26 @@ class SettlementRules:
 
 @dataclass(frozen=True)
 class PriceSource:
-    """A service that publishes day-ahead prices, and another to try if it fails."""
+    """A service that publishes day-ahead prices, and another to try if it fails.
+
+    `rate` is the worth of one unit of the service's currency in the market's.
+    """
 
     kind: Literal["energy-charts", "entsoe"]
     zone: str
     url: str | None = None
     fallback: PriceSource | None = None
+    rate: float | None = None
+    last_resort: Literal["earlier-day", "no-market"] = "earlier-day"
+
+
+@dataclass(frozen=True)
+class WeatherSource:
+    """The community's one location, to a tenth of a degree, and the service to ask about it."""
+
+    latitude: float
+    longitude: float
+    url: str | None = None
 
 
 @dataclass(frozen=True)
@@ -129,6 +143,7 @@ class Market:
     settlement: SettlementRules = SettlementRules()
     local_fee_per_mwh: float = 0.0
     price_source: PriceSource | None = None
+    weather: WeatherSource | None = None
 
     @cached_property
     def zone(self) -> ZoneInfo:
