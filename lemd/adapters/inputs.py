@@ -17,7 +17,7 @@ from lemd.formats.node_file import NodeFile, read_household, read_node
 from lemd.market.assets.base import Asset
 from lemd.market.case import day_prices, day_series
 from lemd.market.meter import Meter
-from lemd.market.private import FORECAST_COLUMNS, Household
+from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household
 from lemd.market.public import Market, Prices
 from lemd.market.timeline import Day, Floats
 from lemd.node.ports import Ports, ResultPort
@@ -119,7 +119,8 @@ class ForecastFile:
             return series
         series, rule = _earlier_day(household, day)
         if (history := own.history) is not None:
-            made = _usable(history, lambda: _from_history(history, day), notes)
+            common = market.grid.model == "ac-safe" or COMMON_COLUMN in series
+            made = _usable(history, lambda: _from_history(history, day, common), notes)
             if made:
                 series, rule = series | made, "made one from its meter history"
         notes.append(f"The node had no forecast for {day.date}, so it {rule}.")
@@ -127,11 +128,11 @@ class ForecastFile:
         return series
 
 
-def _from_history(path: Path, day: Day) -> dict[str, Floats]:
+def _from_history(path: Path, day: Day, common: bool) -> dict[str, Floats]:
     from lemd.importers.exports import read_meter
     from lemd.market.forecast import forecast_day
 
-    return forecast_day(read_meter(path, day.zone), "kw", day)
+    return forecast_day(read_meter(path, day.zone), "kw", day, common=common)
 
 
 def _whole(series: dict[str, Floats]) -> bool:

@@ -23,15 +23,23 @@ _HALF_LIFE_DAYS = 7
 _LIKE_DAY_WEIGHT = 3
 _ERROR_HALF_LIFE_DAYS = 14
 _ERROR_REACH_MINUTES = 60
+# The median correlation of the forecast errors of SimBench's PV plants.
+_SKY_CORRELATION = 0.94
 
 
 def forecast_day(
-    history: Profile, column: str, day: Day, power_factor: float = POWER_FACTOR
+    history: Profile,
+    column: str,
+    day: Day,
+    power_factor: float = POWER_FACTOR,
+    *,
+    common: bool = False,
 ) -> dict[str, Floats]:
     """The columns of a forecast file, from net consumption in kW, positive when drawn.
 
     Nothing from `day` or later is used. A meter sees only the net flow, so a step has demand or
-    generation, never both. Reactive power follows from the demand and `power_factor`.
+    generation, never both. Reactive power follows from the demand and `power_factor`. With
+    `common`, there is a column for the part of σ that neighbours share.
     """
     past_kw, ages = _by_clock(history, column, day)
     weekend = (day.date.weekday() - ages) % 7 >= 5
@@ -39,14 +47,15 @@ def forecast_day(
         past_kw, ages, weekend, np.zeros(1), np.array([day.date.weekday() >= 5]), 1
     )
     sigma_kw = _sigma(past_kw, ages, weekend, day.step_minutes)
-    net_kw, sigma_kw = net_kw[_slots(day)], sigma_kw[_slots(day)]
+    common_kw = _common(past_kw, sigma_kw, day.step_minutes)
+    net_kw, sigma_kw, common_kw = (kw[_slots(day)] for kw in (net_kw, sigma_kw, common_kw))
     demand_kw = np.maximum(net_kw, 0)
     return {
         "demand_kw": demand_kw,
         "reactive_kvar": demand_kw * math.tan(math.acos(power_factor)),
         "generation_kw": np.maximum(-net_kw, 0),
         "sigma_kw": sigma_kw,
-    }
+    } | ({"sigma_common_kw": common_kw} if common else {})
 
 
 def _slots(day: Day) -> NDArray[np.int64]:
@@ -124,3 +133,17 @@ def _sigma(
         for part in (squares, total)
     )
     return np.asarray(np.sqrt(squares / np.where(total > 0, total, np.nan)))
+
+
+def _common(past_kw: Floats, sigma_kw: Floats, step_minutes: int) -> Floats:
+    """The part of σ that neighbours share, since they have one sky.
+
+    Near a clock time at which the meter has fed in, what σ has beyond that of the other times is
+    put down to generation.
+    """
+    reach = _ERROR_REACH_MINUTES // step_minutes
+    fed = (past_kw < 0).any(axis=0)
+    fed = np.any([np.roll(fed, shift) for shift in range(-reach, reach + 1)], axis=0)
+    dark = sigma_kw[~fed & np.isfinite(sigma_kw)]
+    household = float(np.mean(dark**2)) if len(dark) else 0.0
+    return np.asarray(fed * np.sqrt(_SKY_CORRELATION * np.maximum(sigma_kw**2 - household, 0)))

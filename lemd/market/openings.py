@@ -17,8 +17,8 @@ class Opening(Enum):
         "clearing",
         "everyone",
         "the sums of all nodes' σ, σ² and common parts of σ in each step, and of the outsiders' "
-        "σ²; the market's size and, if ac-safe, its peak power; how many nodes follow caps; and "
-        "the learnt margins",
+        "σ²; the market's size and, if ac-safe, its peak power; how many nodes learn, and follow "
+        "caps; and the learnt margins",
     )
     FEEDER_FORECAST = ("clearing", "substation", "the sum of all forecasts in each step")
     LIMIT_MOMENTS = (

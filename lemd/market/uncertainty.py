@@ -96,6 +96,7 @@ def total_terms(public: MarketDay, own: NodeDay) -> Floats:
     numbers = [
         own.size_kw,
         float(follows_caps(public, own, (Renewable, *CHARGERS))),
+        float(own.adapts(public.market)),
         learnt.voltage - public.margins.voltage,
         learnt.line - public.margins.line,
         _most_kva(own) if public.market.grid.model == "ac-safe" else 0.0,
@@ -105,16 +106,16 @@ def total_terms(public: MarketDay, own: NodeDay) -> Floats:
 
 
 def totals_from(public: MarketDay, summed: Floats, flexible: int) -> Totals:
-    size_kw, capped, more_voltage, more_line, most_kva = summed[:5].tolist()
-    variance, sum_sigma_kw, outside, common_kw, most_kw, upward_kw = summed[5:].reshape(6, -1)
+    size_kw, capped, adapting, more_voltage, more_line, most_kva = summed[:6].tolist()
+    variance, sum_sigma_kw, outside, common_kw, most_kw, upward_kw = summed[6:].reshape(6, -1)
     sigma_kw = np.sqrt(variance + common_kw * common_kw)
     # A limit's spread is that of Σ(m - β)·ω, where β is a mean of the m. Phases give |m - β| ≤ 2.
     reach = 2 if public.market.unbalanced else 1
     spread_kw = np.sqrt(reach * reach * (variance + most_kw * most_kw) + outside)
     margins = replace(
         public.margins,
-        voltage=public.margins.voltage + max(more_voltage, 0.0),
-        line=public.margins.line + max(more_line, 0.0),
+        voltage=public.margins.voltage + max(more_voltage, 0.0) * bool(adapting),
+        line=public.margins.line + max(more_line, 0.0) * bool(adapting),
     )
     return Totals(
         max(size_kw / flexible, float(sigma_kw.max()) / 16) or 1.0,

@@ -16,6 +16,7 @@ from lemd.errors import InputError
 from lemd.market.public import Market
 from lemd.mpc.session import Session
 from lemd.node.attendance import Work
+from lemd.node.experience import with_experience
 from lemd.node.inputs import NodeInputs
 from lemd.node.store import Store
 from lemd.protocol.amounts import Units
@@ -71,6 +72,7 @@ class Jobs:
         notes: list[str] = []
         public = self.inputs.public(day)
         own = self.inputs.private(public.day, self.store.plan, notes)
+        own = with_experience(self.store, public, own)
 
         async def run(channel: Channel, start: Start) -> ClearedDay:
             session = _session(channel, public.market, self.identity, start)

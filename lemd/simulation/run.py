@@ -20,6 +20,7 @@ from lemd.market.result import DayResult, NodeResult
 from lemd.market.settlement import regulation
 from lemd.market.timeline import Profile
 from lemd.simulation.engine import Engine, InProcess, News, Watcher
+from lemd.simulation.experience import Experience
 from lemd.simulation.launcher import Launcher
 from lemd.simulation.physics import forecast_errors, operate
 
@@ -89,11 +90,12 @@ def simulate(
                 fleet(launcher, case, method, watcher, public_folder, state, nodes_per_process)
             )
         levels: Mapping[str, Mapping[str, float]] = {}
+        experience = Experience()
         for each in dates:
             public, nodes = case.public(each, method), case.private(each, levels)
             prepare(public, nodes)
             watcher(News("clearing"))
-            clearing, seconds = engine.clear(public, nodes)
+            clearing, seconds = engine.clear(public, experience.bids(public, nodes))
             watcher(News("operating"))
             schedules = {node: won.schedule for node, won in clearing.awards.items()}
             errors = forecast_errors(public, nodes, seed, replay or {})
@@ -115,7 +117,7 @@ def simulate(
                 for node, bill in settled.bills.items()
             }
             root, root_kw = schedules[case.market.substation], known[case.market.substation]
-            yield DayResult(
+            result = DayResult(
                 public,
                 solver,
                 clearing.summary,
@@ -126,4 +128,5 @@ def simulate(
                 clearing.traces,
                 settled.transcript,
             )
+            yield experience.note(result)
             levels, began = operation.levels, time.perf_counter()
