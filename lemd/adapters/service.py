@@ -88,6 +88,10 @@ def _addresses(market: Market, label: Path) -> dict[str, tuple[str, int]]:
 
 def _connect(wiring: Wiring) -> None:
     """Add each adapter that is configured. A later one wraps the ports of those before it."""
+    if wiring.own.mqtt:
+        from lemd.adapters.mqtt.home import connect_mqtt
+
+        connect_mqtt(wiring, wiring.own.mqtt)
 
 
 def run_node(settings: Settings, page: Page) -> None:

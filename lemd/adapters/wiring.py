@@ -29,8 +29,8 @@ Service = Callable[[Daemon], Awaitable[None]]
 class Wiring:
     """A daemon that is being put together. `folder` has the public files.
 
-    An adapter replaces `ports` with its own around them, and appends to the lists. `alerts` say
-    in plain words what needs the owner at present. `cleanup` closes when the daemon has stopped.
+    An adapter replaces `ports` with its own around them, and appends to `services`. `cleanup`
+    closes when the daemon has stopped.
     """
 
     market: Market
@@ -42,7 +42,6 @@ class Wiring:
     ports: Ports
     cleanup: ExitStack
     services: list[Service] = field(default_factory=list)
-    alerts: list[Callable[[], list[str]]] = field(default_factory=list)
 
     @asynccontextmanager
     async def running(self, daemon: Daemon) -> AsyncIterator[None]:

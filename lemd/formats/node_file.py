@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lemd.errors import InputError
+from lemd.formats.mqtt_table import MqttTable, parse_mqtt
 from lemd.formats.outsiders_file import read_outsiders
 from lemd.formats.profile_file import read_profile
 from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
@@ -44,6 +45,7 @@ class NodeFile:
     history: Path | None
     key: Path
     outsiders: Path | None = None
+    mqtt: MqttTable | None = None
 
 
 def read_node(path: Path, market: Market | None, label: str | None = None) -> NodeFile:
@@ -56,7 +58,7 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
     problems = format_problem(data)
     if problems:
         raise InputError(f"{label}: {problems[0]}")
-    known = [*_NodeFileTable.model_fields, *KINDS]
+    known = [*_NodeFileTable.model_fields, *KINDS, "mqtt"]
     problems += [
         f"{key} is not a known key; {suggestion(key, known)}" for key in data if key not in known
     ]
@@ -68,6 +70,9 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
     )
     assets = _assets(data, problems)
     problems += joint_problems(assets)
+    mqtt = None
+    if top and "mqtt" in data:
+        mqtt = parse_mqtt(data["mqtt"], top.id, path.parent, assets, problems)
     if top and market:
         if top.id in market.by_id:
             role = market.by_id[top.id].role
@@ -95,6 +100,7 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
         folder / top.history if top.history else None,
         folder / (top.key or f"{top.id}.key"),
         folder / top.outsiders if top.outsiders else None,
+        mqtt=mqtt,
     )
 
 

@@ -67,6 +67,8 @@ class Summary:
 
     iterations: int
     reserve_price: Floats
+    # s, the standard deviation of the members' total error, which bounds the live signal.
+    sigma_kw: Floats | None = field(default=None, kw_only=True)
     residuals: tuple[float, ...] = ()
     active: tuple[str, ...] = ()
     relaxed: tuple[Relaxation, ...] = ()

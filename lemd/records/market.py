@@ -108,6 +108,7 @@ RELAXATION = record(
 )
 SUMMARY = record(
     Summary,
+    sigma_kw=Key(FLOATS, later=True),
     iterations=WHOLE,
     reserve_price=FLOATS,
     residuals=listed(NUMBER),

@@ -1,0 +1,1 @@
+"""A home on MQTT: its meter, its devices, and the reserve signal."""
