@@ -96,6 +96,37 @@ def test_phases_add_up_and_nothing_is_dropped_in_silence(tmp_path):
         meter(tmp_path, table("Flat (A) kWh,Flat (B) kWh", "{k},{k}"))
 
 
+def test_a_total_replaces_its_phases_and_a_plain_register_meets_a_returned_one(tmp_path):
+    holds(meter(tmp_path, table("L1 kWh,L2 kWh,Total kWh", "1,1,{k}")), STEPS)
+    files = [table(f"Active energy kWh ({x}),Returned energy kWh ({x})", "{k},{h}") for x in "AC"]
+    holds(meter(tmp_path, *files), STEPS)
+
+
+@pytest.mark.parametrize(
+    "lines", [table("Direction,kWh", "Out,{k}"), table("Meter type,Verbrauch kWh", "PV,{k}")]
+)
+def test_a_direction_that_may_mean_either_is_asked_about(tmp_path, lines):
+    with pytest.raises(InputError, match="--direction"):
+        meter(tmp_path, lines)
+    holds(meter(tmp_path, lines, net=False), STEPS)
+
+
+@pytest.mark.parametrize(
+    "foot", [["2024-05-14,,9"], ["2024-05-14,Sum,9"], ["", "Day,Weekday,kWh", "2024-05-14,Tue,9"]]
+)
+def test_daily_totals_at_the_foot(tmp_path, foot):
+    lines = ["Date,From,kWh", *(f"{s.start:%Y-%m-%d,%H:%M},{s.kwh}" for s in STEPS)]
+    holds(meter(tmp_path, lines + foot), STEPS)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [["14.05.2024,kWh"], ["Usage for May 14, 2024", "Time,kWh"], ["Log_20240514", "Time,kWh"]],
+)
+def test_other_places_for_the_one_date(tmp_path, head):
+    holds(meter(tmp_path, [*head, *(f"{s.start:%H:%M},{s.kwh}" for s in STEPS)]), STEPS)
+
+
 def test_an_empty_register_blanks_no_other(tmp_path):
     lines = table("Import kWh,Export kWh", "{k},")
     lines[13] += "0"

@@ -41,7 +41,10 @@ def _runs(table: Table, anchor: int, first: int) -> list[_Block]:
     between = list(table.rows[:first])
     for row in table.rows[first:]:
         if not header.is_data(row, anchor):
-            totalled = runs and not between and any(map(header.is_summary, row.cells))
+            summed = any(map(header.is_summary, row.cells)) and any(
+                map(header.has_figure, row.cells)
+            )
+            totalled = runs and not between and summed
             (runs[-1].foot if totalled else between).append(row)
         elif between or not runs or runs[-1].foot or row.line > runs[-1].rows[-1].line + 1:
             runs.append(_Block(between, [row]))
@@ -92,13 +95,15 @@ def _is_label(cell: str) -> bool:
 
 
 def _is_about_series(row: Row) -> bool:
-    return any(
-        meaning.names_point(f[0]) or meaning.states_direction(f) for f in header.facts_of(row)
+    facts = header.facts_of(row)
+    metered = words.says(r"^(meter|zahler\w*|compteur|serial)\b", row.cells[0])
+    return (metered and len(row.cells[0]) < 30) or any(
+        meaning.names_point(f[0]) or meaning.states_direction(f) for f in facts
     )
 
 
 def _is_header(row: Row, block: _Block, anchor: int) -> bool:
-    timely = f"{words.TIME}|{words.START}|{words.END}|{words.HOUR}|^$"
+    timely = f"{words.TIME}|{words.START}|{words.END}|{words.HOUR}|^(|day|tag|month|monat)$"
     if any(header.has_figure(cell) or stamps.has_date(cell) for cell in row.cells):
         return False
     return (
@@ -126,7 +131,7 @@ def _frame(model: HeadedTable, first: _Block, block: _Block, anchor: int) -> Hea
 def _told_apart(frames: list[HeadedTable], blocks: Sequence[_Block]) -> list[HeadedTable]:
     """The frames with what tells each from the others: its title, its total or its number."""
     titles = [
-        _texts([row for row in block.above[: frame.title_rows] if not _is_dated(row)])
+        _texts(list(map(_undated, block.above[: frame.title_rows])))
         for frame, block in zip(frames, blocks, strict=True)
     ]
     feet = [_texts([Row(0, r.cells[:1]) for r in block.foot]) for block in blocks]
@@ -146,8 +151,15 @@ def _told_apart(frames: list[HeadedTable], blocks: Sequence[_Block]) -> list[Hea
     return [replace(frame, keys=key) for frame, key in zip(frames, keys, strict=True)]
 
 
-def _is_dated(row: Row) -> bool:
-    return bool(stamps.dates_in(" ".join(row.cells)[:200])) and not _is_about_series(row)
+def _undated(row: Row) -> Row:
+    """The same series may go on in the next block, under a later date."""
+
+    def without(cell: str) -> str:
+        for _, date in stamps.dates_in(cell):
+            cell = cell.replace(date, "")
+        return cell.strip(" -")
+
+    return Row(row.line, tuple(filter(None, (without(cell[:200]) for cell in row.cells[:20]))))
 
 
 def _texts(rows: Sequence[Row]) -> list[Fact]:

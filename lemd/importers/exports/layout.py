@@ -129,7 +129,7 @@ def _broken_stamps(frame: HeadedTable, axis: Axis, used: set[int]) -> list[str]:
         row = frame.rows[index]
         times = [row.cell(column) for column in sorted(used)]
         valued = any(numerals.is_number(cell) for c, cell in enumerate(row.cells) if c not in used)
-        if valued and not any(map(is_summary, row.cells)):
+        if valued and not any(map(is_summary, row.cells)) and not _ends_day(frame, index, used):
             problems.append(
                 f"{frame.place(index)}: {quoted(' '.join(times))} is not a time; "
                 "write it like the other rows' times"
@@ -137,19 +137,36 @@ def _broken_stamps(frame: HeadedTable, axis: Axis, used: set[int]) -> list[str]:
     return list(dict.fromkeys(problems))
 
 
+def _ends_day(frame: HeadedTable, index: int, used: set[int]) -> bool:
+    """Whether the row has only a date, and is that date's last, as a day's total is."""
+    row, around = frame.rows[index], frame.rows[max(index - 1, 0) : index + 2]
+    written = [column for column in used if row.cell(column)]
+    if len(used) != 2 or len(written) != 1 or not index:
+        return False
+    return [other.cell(written[0]) for other in around].count(row.cell(written[0])) == 2 and (
+        around[0].cell(written[0]) == row.cell(written[0])
+    )
+
+
 def _without_totals(frame: HeadedTable, axis: Axis, notes: list[str]) -> Ints:
-    """The rows with a time, but for those that sum a day or more of the others."""
+    """The rows with a time, but for those that sum many others."""
     rows = axis.valid
     if axis.ends is None or not len(rows):
         return rows
     lengths = (axis.ends.wall - axis.stamps.wall)[rows]
     # Without a date of its own, a whole day ends when it starts.
     whole_day = (lengths == 0) & (axis.stamps.wall[rows] % DAY == 0)
-    totals = ((lengths >= DAY - HOUR) | whole_day) & (0 < np.median(lengths) <= HOUR)
+    starts = np.unique(axis.stamps.wall[rows])
+    covered = np.searchsorted(starts, axis.ends.wall[rows]) - np.searchsorted(
+        starts, axis.stamps.wall[rows]
+    )
+    totals = ((lengths >= DAY - HOUR) | whole_day | ((lengths > 2 * HOUR) & (covered > 2))) & (
+        0 < np.median(lengths) <= HOUR
+    )
     if totals.any():
         place = frame.place(int(rows[totals][0]))
         more = f", as are {totals.sum() - 1} more such rows" if totals.sum() > 1 else ""
-        notes.append(f"{place}: spans a day or more, so it is left out as a total{more}")
+        notes.append(f"{place}: spans many steps, so it is left out as a total{more}")
     return np.delete(rows, totals)
 
 

@@ -18,6 +18,7 @@ _STATES_DIRECTION = (
 )
 # Words that may stand beside a direction in a cell that says nothing else.
 _FILLERS = r"\b(active|energy|energie|electric\w*|grid|netz|interval|total|k?wh?)\b|[^\w+-]"
+_PLANT = r"^(pv|solar)$"
 _PROPER_NAME = (
     r"\bname\b|naam|navn|\bnom\b|customer|kunde|member|add?ress|stra(ss|at)|\b(site|ort|city)\b|"
     r"tarif|product|produkt|plan\b|supplier|lieferant|note|comment|bemerk|descri|omschrijving"
@@ -54,17 +55,22 @@ def flow(column: str, keys: Sequence[Fact], facts: Sequence[Fact]) -> Flow | Non
     names = [column, *(text for label, text in keys if not words.says(_PROPER_NAME, label))]
     around = [text for label, text in facts if not words.says(_PROPER_NAME, label)]
     stated = [fact[1] for fact in (*keys, *facts) if states_direction(fact)]
+    # `Meter type: PV` describes a plant, which draws power too.
+    names += [text for text in stated if words.says(_PLANT, text)]
+    stated = [text for text in stated if not words.says(_PLANT, text)]
     ranks = (
         _one(way for text in (*names, *stated) for way in words.coded_directions(text)),
         _one(way for text in stated for way in words.directions(text)),
         _one(way for text in names for way in words.directions(text)),
-        # A member called Solar Ltd may still draw power, so a mere name only raises the question.
         _one(way for text in around for way in words.directions(text)),
     )
     if found := next(filter(None, ranks), None):
         return found
+    # A member called Solar Ltd may still draw power, so a mere name only raises the question.
+    # So does a direction in a code of the portal's own, as `Out` may be out of the home or grid.
     named = _one(way for _, text in keys for way in words.directions(text))
-    return "drawn" if named == "drawn" else "open" if named else None
+    coded = any(words.says(r"direction|richt[ui]ng", label) for label, _ in (*keys, *facts))
+    return "drawn" if named == "drawn" else "open" if named or coded else None
 
 
 def names_point(label: str) -> bool:

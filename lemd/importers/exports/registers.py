@@ -19,6 +19,8 @@ from lemd.importers.exports.units import MeterUnit
 from lemd.market.timeline import Floats
 
 _DWELLING = r"\b(flat|apartment|wohnung|haus|house|building|tenant|member|block|meter|zahler)\b"
+_ACTIVE = r"active energy k?wh"
+_TOTAL = r"\b(total|gesamt|summe?|totaal)\b"
 
 
 @dataclass(frozen=True)
@@ -96,14 +98,22 @@ def grouped(found: Sequence[Series], picked: bool = False) -> list[Register]:
     for series in found:
         groups.setdefault((series.flow, stem(series)), []).append(series)
     ways: dict[Flow | None, list[list[Series]]] = {}
-    for (flow, _), group in groups.items():
+    totals = {
+        (flow, " ".join(re.sub(_TOTAL, "", name).split()))
+        for flow, name in groups
+        if re.search(_TOTAL, name)
+    }
+    for (flow, name), group in groups.items():
+        if not picked and (flow, name) in totals and all(phase(s) or tariff(s) for s in group):
+            continue
         group = choice.preferring(group, lambda series: not phase(series))
         ways.setdefault(flow, []).append(choice.preferring(group, lambda s: not tariff(s)))
     registers: list[Register] = []
     for flow, way in ways.items():
         spans = [max(group, key=lambda series: len(series.cells)) for group in way]
         # Two series of unknown direction that take turns may be the two directions.
-        if choice.in_sequence(spans) or ((flow or picked) and _take_turns(way)):
+        tariffs = flow or picked or len(way) > 2 or all(words.says("tarif", s.name) for s in spans)
+        if choice.in_sequence(spans) or (tariffs and _take_turns(way)):
             way = [[series for group in way for series in group]]
         registers += map(Register, way)
     return registers
@@ -144,7 +154,11 @@ def clear(found: Sequence[Series], label: str) -> list[Register]:
         registers = grouped(narrowed)
         ways = {register.flow for register in registers}
         dropped = {series.flow for series in found} - ways - {None}
-        both = len(registers) == 2 and ways == {"drawn", "fed in"}
+        # Shelly's meters call what is drawn only `Active energy`, beside `Returned energy`.
+        plain = [
+            r for r in registers if r.flow is None and re.fullmatch(_ACTIVE, stem(r.series[0]))
+        ]
+        both = len(registers) == 2 and ways == {None if plain else "drawn", "fed in"}
         # A direction is never dropped, unless the one series that is left may be its twin.
         if both or (len(registers) == 1 and len(dropped) <= (ways == {None})):
             return registers

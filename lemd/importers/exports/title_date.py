@@ -38,6 +38,8 @@ def with_dates(table: Table, options: Options) -> Table:
             continue
         if above or not day:
             day = _date_of(above, table, options, day)
+            if above and _has_dated_corner(corner := above[-1], column, width):
+                above[-1] = Row(corner.line, ("time", *corner.cells[1:]))
             headers = [r for r in above if len(r.cells) > 1 and not units.is_unit(r.cell(column))]
             header = headers[-1] if headers and _is_header(headers[-1], width) else None
             width = max(width, len(header.cells)) if header and not rows else width
@@ -45,6 +47,12 @@ def with_dates(table: Table, options: Options) -> Table:
             above = []
         rows.append(_ending(row, width, day))
     return replace(table, rows=rows + above)
+
+
+def _has_dated_corner(row: Row, column: int, width: int) -> bool:
+    """Whether the date stands in the header, above the hours."""
+    others = any(numerals.is_number(cell) or stamps.has_date(cell) for cell in row.cells[1:])
+    return column == 0 and len(row.cells) >= width and stamps.has_date(row.cells[0]) and not others
 
 
 def _is_header(row: Row, width: int) -> bool:
@@ -78,30 +86,24 @@ def _step_column(head: Sequence[Row]) -> int | None:
         steps = [n for n, row in enumerate(head) if _is_step(row.cell(column)) and row.cells[1:]]
         if len(steps) < 2:
             continue
-        cells = [head[n].cell(column) for n in steps]
-        names = [cell for row in head[max(steps[0] - 2, 0) : steps[0]] for cell in row.cells]
-        hourly = any(
-            words.says(f"{words.HOUR}|{words.PERIOD}", r.cell(column)) for r in head[: steps[0]]
-        )
-        if 2 * sum(map(stamps.is_clock, cells)) <= len(cells) and not (
-            hourly and _counts_a_day(cells)
-        ):
-            continue
-        beside = (cell for n in steps[:50] for cell in head[n].cells)
-        dated = any(stamps.has_date(cell) or stamps.is_epoch(cell) for cell in beside)
-        last = head[steps[0] - 1].cells if steps[0] else ()
-        days_above = (
-            stamps.has_date(last[-1]) and len(last) == len(head[steps[0]].cells) if last else False
-        )
-        parted = any(words.says("^(year|jahr|date|datum)$", name) for name in names[-len(last) :])
-        if dated or sum(map(stamps.has_date, last)) > 1 + (len(last) != len(head[steps[0]].cells)):
-            return None
-        if (days_above and not words.says(words.TIME, last[0])) or (
-            parted and not any(map(stamps.has_date, last))
-        ):
-            return None
-        return column
+        cells, above = [head[n].cell(column) for n in steps], head[: steps[0]]
+        hourly = any(words.says(f"{words.HOUR}|{words.PERIOD}", r.cell(column)) for r in above)
+        if 2 * sum(map(stamps.is_clock, cells)) > len(cells) or (hourly and _counts_a_day(cells)):
+            beside = (cell for n in steps[:50] for cell in head[n].cells)
+            dated = any(stamps.has_date(cell) or stamps.is_epoch(cell) for cell in beside)
+            return None if dated or (above and _gives_dates(above[-1], head[steps[0]])) else column
     return None
+
+
+def _gives_dates(header: Row, first: Row) -> bool:
+    """Whether the header has a date over each column of values, or a column for the dates."""
+    dates = sum(map(stamps.has_date, header.cells))
+    if not dates:
+        return any(words.says("^(year|jahr|date|datum)$", name) for name in header.cells)
+    if len(header.cells) != len(first.cells):
+        return dates > 2
+    titled = words.says(words.TIME, header.cells[0])
+    return dates > 1 or (stamps.has_date(header.cells[-1]) and not titled)
 
 
 def _upright(table: Table) -> Table:
@@ -138,7 +140,9 @@ def _has_values(row: Row, steps: Sequence[int]) -> bool:
 
 def _date_of(title: Sequence[Row], table: Table, options: Options, before: str) -> str:
     """The day that a title names, passing over the one on which the file was written."""
-    found = [pair for row in title[-40:] for pair in stamps.dates_in(";".join(row.cells)[:400])]
+    joint = ", " if table.separator == "," else ";"
+    lines = (joint.join(row.cells)[:400].replace("_", " ") for row in title[-40:])
+    found = [pair for line in lines for pair in stamps.dates_in(line)]
     texts = [text for lead, text in found if not words.says(_WHEN_WRITTEN, lead[-40:])]
     if not texts and (before or options.day):
         return before or str(options.day)

@@ -69,7 +69,7 @@ TARIFF = (
 )
 SUMMARY = r"^(grand |sub|spalten|tages|monats|zwischen)?(tota+l|sum|gesamt(\b|sum)|i alt\b|合计)"
 STATISTIC = rf"{SUMMARY}|^(min|max|mean|average|mittel|durchschnitt|count|anzahl|number of)"
-NOT_SPOT = r"balanc|regulat|regel|intrad[ai]\w*|\bida ?[123]\b|ausgleich|\bigcc\b|\b[am]? ?frr\b"
+NOT_SPOT = r"balanc|regulat|regel|intrad[ai]\w*|ausgleich|\b(ida ?[123]|exaa|igcc|[am]? ?frr)\b"
 UP = r"\b(up|upward|opregul\w*)\b"
 DOWN = r"\b(down|downward|nedregul\w*)\b"
 
