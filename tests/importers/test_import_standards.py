@@ -5,6 +5,8 @@ import gzip
 import io
 import re
 import stat
+import subprocess
+import sys
 from datetime import date, timedelta
 
 import openpyxl
@@ -284,6 +286,19 @@ def test_an_archive_unpacks_no_further_than_a_file_may_be_long(tmp_path, monkeyp
     for data in (gzip.compress(b" " * 4000), files.zipped({"a.gz": half, "b.gz": half})):
         with pytest.raises(InputError, match="unpacks to more than the limit"):
             meter(tmp_path, data)
+
+
+def test_a_node_reads_its_history_without_heavy_libraries(tmp_path):
+    script = """if True:
+        import sys, pathlib, zoneinfo
+        from lemd.formats.exports import read_meter
+        for name in sys.argv[1:]:
+            read_meter(pathlib.Path(name), zoneinfo.ZoneInfo("UTC"))
+        print(*{"pandas", "scipy", "cvxpy", "openpyxl", "xlrd", "pydifact"} & sys.modules.keys())
+    """
+    paths = saved(tmp_path, [nem_channel("E1"), ["time,kw", "2024-01-01 00:00,1"]])
+    command = [sys.executable, "-c", script, *paths]
+    assert subprocess.run(command, capture_output=True, timeout=60, check=True).stdout == b"\n"
 
 
 def run(*arguments):
