@@ -70,7 +70,7 @@ def forecast(
     history = import_meter(files, replace(options, step_minutes=step), net=True)
     target = Day(date, options.zone, history.step_minutes)
     try:
-        columns = forecast_day(history.profile, "kw", target, power_factor)
+        columns = forecast_day(history.profile, "kw", target, power_factor, common=True)
     except InputError as error:
         raise InputError(f"{', '.join(map(str, files))}: {error}") from None
     past = [earlier for earlier in history.profile.dates(options.zone) if earlier < date]

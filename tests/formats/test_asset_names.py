@@ -24,6 +24,7 @@ MARKET = {
     "nodes": [
         {"id": "grid", "bus": "a", "role": "substation"},
         {"id": "anna", "bus": "b", "role": "prosumer"},
+        {"id": "ben", "bus": "b", "role": "consumer"},
     ],
     "prices": {"tariff_per_mwh": 10},
     "grid": {
@@ -37,7 +38,12 @@ def market_with(name):
     battery = {"name": name, "capacity_kwh": 10, "power_kw": 5}
     node = {"battery": battery, "forecast": {"demand_kw": 0.5, "sigma_kw": 0.1}}
     prices = {"spot": [60] * 12 + [140] * 12}
-    return lemd.build_market(MARKET, prices=prices, nodes={"anna": node}, start=date(2025, 6, 2))
+    return lemd.build_market(
+        MARKET,
+        prices=prices,
+        nodes={"anna": node, "ben": {"forecast": node["forecast"]}},
+        start=date(2025, 6, 2),
+    )
 
 
 @pytest.mark.parametrize("name", ["my battery", "1st", "a,b", "=A1", "x" * 41])
@@ -47,7 +53,9 @@ def test_a_name_that_cannot_head_a_column_is_refused_in_words(name):
     assert "[A-Za-z" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("name", ["Büro_Süd", unicodedata.normalize("NFD", "Équipe"), "Στέγη", "电池"])
+@pytest.mark.parametrize(
+    "name", ["Büro_Süd", unicodedata.normalize("NFD", "Équipe"), "Στέγη", "电池"]
+)
 def test_a_name_in_any_alphabet_heads_the_schedule_and_the_meter_file(tmp_path, name):
     market_with(name).save(tmp_path / "market")
     name = unicodedata.normalize("NFC", name)

@@ -296,7 +296,7 @@ def test_a_node_reads_its_history_without_heavy_libraries(tmp_path):
             read_meter(pathlib.Path(name), zoneinfo.ZoneInfo("UTC"))
         print(*{"pandas", "scipy", "cvxpy", "openpyxl", "xlrd", "pydifact"} & sys.modules.keys())
     """
-    paths = saved(tmp_path, [nem_channel("E1"), ["time,kw", "2024-01-01 00:00,1"]])
+    paths = saved(tmp_path, [nem_channel("E1"), ["time,kw", "2024-01-01 01:00,1"]])
     command = [sys.executable, "-c", script, *paths]
     assert subprocess.run(command, capture_output=True, timeout=60, check=True).stdout == b"\n"
 
