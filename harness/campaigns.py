@@ -52,24 +52,19 @@ class FastMarket(Community):
         return all(status and status.closed for status in found)
 
     def audit(self):
-        """Each day either failed everywhere or settled everywhere, with no money lost."""
+        """Each day settled everywhere, with a market or without, and no money was lost."""
         until(lambda: all(map(self.closed, self.days)), 120 + 3 * self.day_seconds, "all days")
         ends = Counter()
         for day in self.days:
-            (state,) = {self.status(node, day) for node in self.ids}
-            if state == "settled":
-                statements = self.books(day)
-                entry = self.entry("0", day, "clearing")
-                for node in entry.record.members:
-                    won = self.entry(node, day, "clearing").own.award
-                    billed = statements[node]["final_balance"] - statements[node]["imbalance"]
-                    assert abs(billed - won.energy_payoff - won.reserve_payoff) < 1e-7
-                whole = len(entry.record.members) == len(self.ids)
-                state += "" if whole else " without some node"
-            else:
-                assert state == "failed"
-                assert not any(self.output(node, day, "statement.json") for node in self.ids)
-            ends[state] += 1
+            assert {self.status(node, day) for node in self.ids} == {"settled"}, day
+            statements, members = self.books(day), self.entry("0", day, "clearing").record.members
+            for node in members:
+                won, bill = self.entry(node, day, "clearing").own.award, statements[node]
+                added = bill["imbalance"] + bill["local_fee"] + bill["rent_returned"]
+                billed = bill["final_balance"] - added
+                assert abs(billed - won.energy_payoff - won.reserve_payoff) < 1e-7
+            lacking = " without some node" if members else " without a market"
+            ends["settled" + lacking * (len(members) < len(self.ids))] += 1
         for node in self.ids:
             assert "Traceback" not in self.log(node), self.log(node)
             assert "unexpected error" not in self.log(node), self.log(node)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Collection, Mapping
 from datetime import date, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from numpy.typing import ArrayLike
 
@@ -101,6 +101,10 @@ def _day(day: date | str) -> date:
         raise InputError(f"{day!r} is not a date; write YYYY-MM-DD") from None
 
 
+def _names(given: Collection[str]) -> list[str]:
+    return [given] if isinstance(given, str) else [str(node) for node in given]
+
+
 def load_market(folder: Place | None = None) -> Market:
     """Read a market folder; by default the built-in example."""
     return Market(read_case(example_folder() if folder is None else Path(folder)))
@@ -133,6 +137,8 @@ def simulate(
     payoffs: Payoffs = "secure",
     local_solver: LocalSolver = "clarabel",
     silent: Collection[str] = (),
+    late: Collection[str] = (),
+    losses: float | Literal["lines"] = 0.0,
     seed: int | None = 0,
     out: Place | None = None,
 ) -> list[Result]:
@@ -148,7 +154,9 @@ def simulate(
         days=days,
         solver=solver,
         method=Method(chance, consensus, payoffs, local_solver),
-        silent=[silent] if isinstance(silent, str) else [str(node) for node in silent],
+        silent=_names(silent),
+        late=_names(late),
+        losses=losses,
         seed=seed,
         public_folder=None if out is None else Path(out) / "market",
     ):

@@ -17,15 +17,18 @@ from lemd.formats.node_file import NodeFile, read_household, read_node
 from lemd.market.assets.base import Asset
 from lemd.market.case import day_prices, day_series
 from lemd.market.meter import Meter
+from lemd.market.outsiders import Outsiders, outsiders_on
 from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household
 from lemd.market.public import Market, Prices
-from lemd.market.timeline import Day, Floats
+from lemd.market.timeline import Day, Floats, Profile
 from lemd.node.ports import Ports, ResultPort
 
 log = structlog.get_logger()
 
 # How far back a stand-in forecast may lie.
 _FORECAST_DAYS = 28
+# A forecast that lacks no more than this is mended from its own neighbouring steps.
+_BRIDGED_HOURS = 2
 
 Content = TypeVar("Content")
 
@@ -35,7 +38,8 @@ def file_ports(
 ) -> Ports:
     """`folder` has the public files. With `reread`, changes to the node's file are picked up."""
     files = OwnFiles(market, own, reread)
-    return Ports(PriceFile(market, folder), files, ForecastFile(files), MeterFile(files), results)
+    forecasts = ForecastFile(files)
+    return Ports(PriceFile(market, folder), files, forecasts, MeterFile(files), results, forecasts)
 
 
 def _usable(path: Path, read: Callable[[], Content], notes: list[str]) -> Content | None:
@@ -111,21 +115,73 @@ class ForecastFile:
         household = Household(own.id, own.assets)
         if own.forecast is None and own.history is None:
             return day_series(household, day)
+        skipped: list[str] = []
         if own.forecast is not None and (own.history is None or own.forecast.exists()):
-            found = _usable(own.forecast, lambda: read_household(own, market, gaps=True), notes)
+            found = _usable(
+                own.forecast, lambda: read_household(own, market, skipped=skipped), notes
+            )
             household = found or household
-        series = day_series(household, day)
-        if household.forecast is not None and _whole(series):
-            return series
-        series, rule = _earlier_day(household, day)
-        if (history := own.history) is not None:
-            common = market.grid.model == "ac-safe" or COMMON_COLUMN in series
-            made = _usable(history, lambda: _from_history(history, day, common), notes)
-            if made:
-                series, rule = series | made, "made one from its meter history"
-        notes.append(f"The node had no forecast for {day.date}, so it {rule}.")
+        given = day_series(household, day)
+        if household.forecast is not None and _whole(given):
+            return given
+        notes += skipped[-3:]
+        lacking = np.isnan(list(given.values())).any(axis=0) | (household.forecast is None)
+        series: dict[str, Floats] | None
+        if lacking.sum() * day.step_hours <= _BRIDGED_HOURS:
+            series, rule = _bridged(given), "took it from the steps around"
+        else:
+            series, rule = _earlier_day(lambda d: day_series(household, d), household.forecast, day)
+            if (history := own.history) is not None:
+                common = market.grid.model == "ac-safe" or COMMON_COLUMN in given
+                made = _usable(history, lambda: _from_history(history, day, common), notes)
+                if made:
+                    series, rule = (series or given) | made, "made one from its meter history"
+            if series is None and not lacking.all():
+                series, rule = _bridged(given), "took it from the steps around"
+            elif series is None:
+                series = given | dict.fromkeys(
+                    given.keys() & {*FORECAST_COLUMNS, COMMON_COLUMN}, np.zeros(day.steps)
+                )
+                rule = "bid with a forecast of zero"
+        when = "" if lacking.all() else f" {day.describe(np.flatnonzero(lacking))}"
+        notes.append(f"The node had no forecast for {day.date}{when}, so it {rule}.")
         log.warning("no forecast for the day", day=str(day.date), fallback=rule)
-        return series
+        if household.forecast is None:
+            return series
+        return {
+            k: np.where(np.isnan(given.get(k, np.nan)), v, given.get(k, v))
+            for k, v in series.items()
+        }
+
+    def outsiders(self, day: Day, notes: list[str]) -> Outsiders | None:
+        """A gap repeats an earlier day. To take it as no load at all would endanger the grid."""
+        market, own, skipped = self.files.market, self.files.own, list[str]()
+        if own.outsiders is None:
+            return None
+        forecast = read_household(own, market, skipped=skipped).outsiders
+        assert forecast is not None
+
+        def columns(when: Day) -> dict[str, Floats]:
+            return {name: forecast.on(when, name) for name in forecast.columns}
+
+        given = columns(day)
+        lacking = np.isnan(list(given.values())).any(axis=0)
+        if lacking.any():
+            series, rule = _earlier_day(columns, forecast, day)
+            if lacking.sum() * day.step_hours <= _BRIDGED_HOURS:
+                series, rule = _bridged(given), "took it from the steps around"
+            if series:
+                given = {k: np.where(np.isnan(v), series[k], v) for k, v in given.items()}
+                notes.append(
+                    f"The outsiders' forecast lacks steps of {day.date}, so the node {rule}."
+                )
+                log.warning("no forecast of the outsiders", day=str(day.date), fallback=rule)
+        found = outsiders_on(market.grid, Profile.of_days([day], given), day)
+        if found and (problems := found.problems(day)):
+            raise InputError(
+                *skipped[-3:], *(f"{own.outsiders}: {problem}" for problem in problems)
+            )
+        return found
 
 
 def _from_history(path: Path, day: Day, common: bool) -> dict[str, Floats]:
@@ -139,17 +195,25 @@ def _whole(series: dict[str, Floats]) -> bool:
     return not any(np.isnan(values).any() for values in series.values())
 
 
-def _earlier_day(household: Household, day: Day) -> tuple[dict[str, Floats], str]:
+def _bridged(series: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Each gap as a straight line between the steps around it."""
+    found = {}
+    for name, values in series.items():
+        known = np.flatnonzero(np.isfinite(values))
+        steps = np.arange(len(values))
+        found[name] = np.interp(steps, known, values[known]) if len(known) else values
+    return found
+
+
+def _earlier_day(
+    read: Callable[[Day], dict[str, Floats]], source: Profile | None, day: Day
+) -> tuple[dict[str, Floats] | None, str]:
     """The same weekday a week before, or else the latest whole day, by the clock."""
-    if household.forecast is not None:
-        for back in (7, *range(1, _FORECAST_DAYS + 1)):
-            earlier = day.shifted(-back)
-            if _whole(series := day_series(household, earlier)):
-                then, now = ([60 * t.hour + t.minute for t in d.times] for d in (earlier, day))
-                nearest = np.argmin(abs(np.subtract.outer(now, then)), axis=1)
-                repeated = {name: values[nearest] for name, values in series.items()}
-                return repeated, f"repeated that of {earlier.date}"
-    blank = day_series(Household(household.id, household.assets), day)
-    return blank | dict.fromkeys(
-        FORECAST_COLUMNS, np.zeros(day.steps)
-    ), "bid with a forecast of zero"
+    for back in (7, *range(1, _FORECAST_DAYS + 1)) if source else ():
+        earlier = day.shifted(-back)
+        if _whole(series := read(earlier)):
+            then, now = ([60 * t.hour + t.minute for t in d.times] for d in (earlier, day))
+            nearest = np.argmin(abs(np.subtract.outer(now, then)), axis=1)
+            repeated = {name: values[nearest] for name, values in series.items()}
+            return repeated, f"repeated that of {earlier.date}"
+    return None, ""

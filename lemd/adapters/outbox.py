@@ -52,10 +52,16 @@ class Outbox:
         self._write(day.date, "schedule.json", json_text(schedule_data(self.node, day, plan)))
 
     def transcript(self, public: MarketDay, transcript: Transcript) -> None:
-        self._write(public.day.date, "transcript.json", json_text(TRANSCRIPT.write(transcript)))
+        text = json_text(TRANSCRIPT.write(transcript))
+        if not transcript.header.is_final:
+            self._write(public.day.date, "transcript-provisional.json", text)
+        self._write(public.day.date, "transcript.json", text)
         self._write(public.day.date, "market.toml", format_market(public.market))
 
     def statement(self, statement: Statement, file: StatementFile) -> None:
         if self.page:
             self._write(file.day, "statement.html", self.page(statement))
-        self._write(file.day, "statement.json", json_text(STATEMENT.write(file)))
+        text = json_text(STATEMENT.write(file))
+        if not file.final:
+            self._write(file.day, "statement-provisional.json", text)
+        self._write(file.day, "statement.json", text)

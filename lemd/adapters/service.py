@@ -10,8 +10,9 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -35,6 +36,7 @@ from lemd.records.messages import Job
 
 log = structlog.get_logger()
 
+_ASKING_SECONDS = 5
 MONITOR = ("127.0.0.1", 9464)
 
 
@@ -50,6 +52,7 @@ class Settings:
     until: str = "settled"
     listen: str | None = None
     monitor: str | None = None
+    leaving: bool = False
 
 
 def _listen(address: str, option: str) -> socket.socket:
@@ -94,11 +97,24 @@ def _connect(wiring: Wiring) -> None:
         connect_mqtt(wiring, wiring.own.mqtt)
 
 
+def _last_market(settings: Settings, market: Market) -> Market | None:
+    """For a member that has left: the market of its last days, which it still has to finish."""
+    with suppress(LemdError):
+        node = read_node(settings.node_file, None).id
+        if node not in market.by_id:
+            with Store.inspect(settings.state) as store:
+                earlier = store.markets(market.deadlines.keep_shares_days)
+            return next((found for found in earlier if node in found.by_id), None)
+    return None
+
+
 def run_node(settings: Settings, page: Page) -> None:
     market_file = market_path(settings.market_file)
     market = read_market(market_file)
+    last = _last_market(settings, market)
+    market = last or market
     own = read_node(settings.node_file, market)
-    addresses, holds = _addresses(market, market_file), own.id in market.holders
+    _addresses(market, market_file)
     os.umask(0o077)
     with ExitStack() as stack:
         store = stack.enter_context(Store.open(settings.state, own.id))
@@ -109,9 +125,10 @@ def run_node(settings: Settings, page: Page) -> None:
         _connect(wiring)
         inputs = NodeInputs(market, own.id, settings.method, wiring.ports)
         daemon = Daemon(inputs, store, folder, own.key, clock=clock)
+        addresses, holds = _addresses(daemon.linking, market_file), own.id in daemon.linking.holders
         listener = None
         if holds:
-            address = settings.listen or market.by_id[own.id].address or ""
+            address = settings.listen or daemon.linking.by_id[own.id].address or ""
             listener = stack.enter_context(_listen(address, "--listen"))
         monitor = _monitor_listener(settings)
         place = "{}:{}".format(*stack.enter_context(monitor).getsockname()) if monitor else None
@@ -123,7 +140,13 @@ def run_node(settings: Settings, page: Page) -> None:
             load_mpyc()
         gc.freeze()  # the libraries stay for good, so no collection needs to look at them again
         log.info("started", node=own.id, market=market.name, monitor=place)
-        uvloop.run(_serve(daemon, wiring, settings, listener, addresses, monitor))
+        if last:
+            log.warning("this node has left the market, and only finishes its last days")
+        uvloop.run(
+            _serve(
+                daemon, wiring, replace(settings, leaving=bool(last)), listener, addresses, monitor
+            )
+        )
 
 
 def _note(store: Store, **facts: object) -> None:
@@ -149,7 +172,9 @@ async def _serve(
         await stack.enter_async_context(wiring.running(daemon))
         day = settings.day
         work = asyncio.create_task(
-            _one_day(daemon, day, settings.until) if day else Routine(daemon).run()
+            _one_day(daemon, day, settings.until)
+            if day
+            else Routine(daemon, leaving=settings.leaving).run()
         )
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, work.cancel)
@@ -157,12 +182,16 @@ async def _serve(
             await work
         except asyncio.CancelledError:
             log.info("stopped")
-            if day and not daemon.store.is_final(_last_job(day, settings.until)):
+            if day and not daemon.store.is_final(_last_job(daemon, day, settings.until)):
                 raise LemdError(f"{day}: stopped before the day was {settings.until}") from None
 
 
-def _last_job(day: date, until: str) -> Job:
-    return Job(day=day, kind="settlement" if until == "settled" else "clearing")
+def _last_job(daemon: Daemon, day: date, until: str) -> Job:
+    if until == "cleared":
+        return Job(day, "clearing")
+    cleared = daemon.store.cleared(day)
+    rules = (cleared.public.market if cleared else daemon.market).settlement
+    return Job(day, "revision" if until == "final" and rules.final_after_days else "settlement")
 
 
 async def _wait(done: Callable[[], bool], seconds: float) -> None:
@@ -174,12 +203,16 @@ async def _wait(done: Callable[[], bool], seconds: float) -> None:
 async def _one_day(daemon: Daemon, day: date, until: str) -> None:
     """Run the day, and stay for as long as other nodes need this one to hear of the outcome."""
     market, deadlines, leader = daemon.market, daemon.deadlines, daemon.leader
-    job = _last_job(day, until)
+    job = _last_job(daemon, day, until)
     again = daemon.store.is_final(job)
     relays = market.committee is not None and daemon.me in market.holders and not leader
     try:
         await daemon.run_day(day, until)
     except LemdError:
+        for _, told in leader.excuses.values() if leader else ():
+            await _wait(
+                partial(told.issuperset, set(market.ids) - {daemon.me}), deadlines.join_seconds
+            )
         await asyncio.sleep(0.3 * (leader is not None or relays))
         raise
     with suppress(StoreError):
@@ -190,6 +223,8 @@ async def _one_day(daemon: Daemon, day: date, until: str) -> None:
         if again:
             untold = daemon.store.fact(name)
             leader.await_word(job, market.ids if untold is None else untold, market.ids)
+            # Any node may have lost its state since, and would ask within moments.
+            await _wait(lambda: bool(leader.untold), min(deadlines.join_seconds, _ASKING_SECONDS))
         patience = deadlines.join_seconds if again else deadlines.silence_seconds
         await _wait(lambda: not leader.untold & leader.listening, patience)
         _note(daemon.store, **{name: sorted(leader.untold)})

@@ -27,6 +27,7 @@ def check(
     ] = None,
 ) -> None:
     """Report every problem in a market folder at once."""
+    from lemd.adapters.inspection import meter_warnings, rule_warnings
     from lemd.analysis.privacy import Privacy, leak_lines, sharing_lines
     from lemd.formats.folder import read_case
     from lemd.market.public import Method
@@ -41,7 +42,7 @@ def check(
             "`lemd privacy` lists every leak; more members, or a connection_kva for each node, "
             "may close them"
         )
-    warnings += _key_warnings(case)
+    warnings += _key_warnings(case) + meter_warnings(case) + rule_warnings(public)
     warnings += [
         f"nodes/{name}.toml: a consumer without a forecast bids nothing; write nodes/{name}.csv"
         for name, household in case.households.items()

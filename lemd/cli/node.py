@@ -25,8 +25,8 @@ def node(
         str | None, typer.Option(metavar="YYYY-MM-DD", help="Run this day at once, and exit.")
     ] = None,
     until: Annotated[
-        Literal["cleared", "settled"] | None,
-        typer.Option(help="How far to run --day. Default: settled."),
+        Literal["cleared", "settled", "final"] | None,
+        typer.Option(help="How far to run --day; final revises it. Default: settled."),
     ] = None,
     listen: Annotated[
         str | None,

@@ -38,7 +38,7 @@ def privacy(
     from lemd.formats.market_file import read_market
     from lemd.formats.schema import suggestion
     from lemd.market.public import Method
-    from lemd.simulation.run import check_silent
+    from lemd.simulation.outages import check_silent
 
     public, together = read_market(market_path(market)), options.names(coalition)
     check_silent(public, options.names(silent))

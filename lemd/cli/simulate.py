@@ -42,6 +42,15 @@ def simulate(
     payoffs: options.Payoffs = "secure",
     local_solver: options.LocalSolver = "clarabel",
     silent: options.Silent = "",
+    late: Annotated[
+        str, typer.Option(metavar="A,B", help="Meters that report only in time for the revision.")
+    ] = "",
+    losses: Annotated[
+        str,
+        typer.Option(
+            metavar="PERCENT|lines", help="Of the substation's flow, or from the lines' resistance."
+        ),
+    ] = "0",
     seed: Annotated[
         int, typer.Option(metavar="N", help="Seeds the forecast errors, never the cryptography.")
     ] = 0,
@@ -88,6 +97,8 @@ def simulate(
                 solver=solver,
                 method=Method(chance, consensus, payoffs, local_solver),
                 silent=options.names(silent),
+                late=options.names(late),
+                losses=_losses(losses),
                 seed=seed,
                 replay=replay_readings(replay, case.market) if replay else None,
                 watcher=display.watch,
@@ -117,3 +128,10 @@ def replay_readings(folder: Path, market: Market) -> dict[str, Profile]:
     if not found:
         raise InputError(f"--replay {folder}: no file here is named after a node; add ID.csv")
     return found
+
+
+def _losses(text: str) -> float | Literal["lines"]:
+    try:
+        return "lines" if text == "lines" else float(text.removesuffix("%"))
+    except ValueError:
+        raise InputError(f"--losses {text}: give a percentage, or the word lines") from None

@@ -29,11 +29,22 @@ def status(
     with Store.inspect(state) as store:
         shown = {day.day: day for day in [*store.open_days(), *store.recent_days(days)]}
         node, running = store.fact("node"), store.in_use
+        final = {
+            day: last.record.transcript.header.is_final
+            for day in shown
+            if (last := store.latest(day))
+        }
         monitor = store.fact("monitor") if running else None
     found = [shown[day] for day in sorted(shown)]
     if as_json:
         rows = [
-            {"day": str(d.day), "state": d.state, "waiting_for": d.waiting, "detail": d.detail}
+            {
+                "day": str(d.day),
+                "state": d.state,
+                "waiting_for": d.waiting,
+                "detail": d.detail,
+                "final": final.get(d.day, False),
+            }
             for d in found
         ]
         data = {"format": 1, "node": node, "running": running, "monitor": monitor, "days": rows}
@@ -43,6 +54,7 @@ def status(
     print(harmless(f"Node {node}: the daemon is {'' if running else 'not '}running{where}."))
     for day in found:
         waits = f"waits for {', '.join(day.waiting)}" if day.waiting else ""
+        waits = waits or "provisional" * (final.get(day.day) is False)
         print(harmless(f"{day.day}  {day.state:<10}  {waits}".rstrip()))
         for line in day.detail.splitlines():
             print(harmless(f"    {line}"))

@@ -17,7 +17,9 @@ from lemd.market.timeline import Day, Floats, Profile
 
 
 def read_meter_file(path: Path, market: Market, assets: Iterable[str]) -> Meter:
-    columns = ["injection_kw", "kw", "flow_kw", "signal_kw", *map(level_column, assets)]
+    columns = ["injection_kw", "kw", "flow_kw", "signal_kw", "provisional"]
+    columns += map(level_column, assets)
+    skipped: list[str] = []
     profile = read_profile(
         path,
         market.zone,
@@ -25,10 +27,12 @@ def read_meter_file(path: Path, market: Market, assets: Iterable[str]) -> Meter:
         optional=columns,
         step_minutes=market.step_minutes,
         gaps=True,
+        skipped=skipped,
+        corrections=True,
     )
     if not {"injection_kw", "kw"} & profile.columns.keys():
         raise InputError(f"{path}: has neither of the columns injection_kw and kw; add one")
-    return Meter(profile)
+    return Meter(profile, tuple(skipped))
 
 
 def format_meter(

@@ -145,16 +145,16 @@ def _role_problems(role: Role, data: dict[str, Any]) -> list[str]:
 
 
 def read_household(
-    node: NodeFile, market: Market, label: str | None = None, *, gaps: bool = False
+    node: NodeFile, market: Market, label: str | None = None, *, skipped: list[str] | None = None
 ) -> Household:
     """The node with its forecast, or the substation with the outsiders'.
 
-    `label` names that file in errors.
+    `label` names that file in errors. With `skipped`, a faulty row is a gap, and is listed there.
     """
     household = Household(node.id, node.assets)
     if node.outsiders is not None:
         return replace(
-            household, outsiders=read_outsiders(node.outsiders, market, label, gaps=gaps)
+            household, outsiders=read_outsiders(node.outsiders, market, label, skipped=skipped)
         )
     needed = [name for name in household.columns if name not in FORECAST_COLUMNS]
     if node.forecast is None:
@@ -171,7 +171,8 @@ def read_household(
         optional=[name for name in _OPTIONAL_COLUMNS if name not in needed],
         label=label,
         step_minutes=market.step_minutes,
-        gaps=gaps,
+        gaps=skipped is not None,
+        skipped=skipped,
         limit=LARGEST,
     )
     return replace(household, forecast=forecast)

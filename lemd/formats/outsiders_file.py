@@ -20,7 +20,7 @@ from lemd.market.timeline import Profile
 
 
 def read_outsiders(
-    path: Path, market: Market, label: str | None = None, *, gaps: bool = False
+    path: Path, market: Market, label: str | None = None, *, skipped: list[str] | None = None
 ) -> Profile:
     """The forecast, with each column named `BUS_kw`, `BUS_kvar` or `BUS_sigma_kw`.
 
@@ -33,7 +33,8 @@ def read_outsiders(
         required=list(names),
         label=label,
         step_minutes=market.step_minutes,
-        gaps=gaps,
+        gaps=skipped is not None,
+        skipped=skipped,
         limit=LARGEST,
     )
     return replace(found, columns={names[key]: kw for key, kw in found.columns.items()})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -21,6 +22,9 @@ from lemd.market.timeline import Floats, Profile
 _TIME_NAMES = ("time", "timestamp", "datetime", "date_time", "start", "zeit", "date", "datum")
 _SUMMARY = re.compile(r"#|(grand )?(total|sum|gesamt|mean|average|mittel|min|max)", re.I)
 
+# A corrected reading replaces the earlier one whichever way it counts, and is no substitute.
+_ONE_READING = {"injection_kw", "kw", "provisional"}
+
 Faults = list[tuple[int, str]]
 
 
@@ -34,12 +38,15 @@ def read_profile(
     step_minutes: int = 60,
     gaps: bool = False,
     limit: float = 1e9,
+    skipped: list[str] | None = None,
+    corrections: bool = False,
 ) -> Profile:
     """The `required` columns, and those of the `optional` ones that the file has.
 
     Stamps with no offset are local to `zone`. The step is the file's own, or `step_minutes` if
     it has one row; missing rows stay holes. With `gaps`, an empty cell becomes NaN. One error
-    lists every fault.
+    lists every fault. With `skipped`, a faulty row or cell becomes a gap instead, and its fault
+    is added there. With `corrections`, a later row's cells replace those of the same time.
     """
     table = read_table(path, label)
     faults: Faults = []
@@ -50,19 +57,31 @@ def read_profile(
     rows = _data_rows(table.rows[top + 1 :], time_columns, places)
     if not rows:
         faults.append((header.line, ": has no rows below its header; add one for each step"))
-    _check_widths(header, rows, faults)
-    if not rows or not time_columns:
+    if not rows or not time_columns or (faults and skipped is not None):
+        _check_widths(header, rows, faults)
         _refuse(table, faults)
+    wide = _check_widths(header, rows, faults)
+    if skipped is not None:
+        wide |= _check_last_row(path, rows, faults)
+        rows = [row for row in rows if row.line not in wide] or rows
     rows, starts, valid = _starts(table, rows, time_columns, places, zone, faults)
     columns = {
         name: _values(table, rows, place, name, gaps, limit, faults)
         for name, place in places.items()
     }
+    valid &= np.array([row.line not in wide for row in rows], bool)
     order = np.flatnonzero(valid)[np.argsort(starts[valid], kind="stable")]
-    for twin in np.flatnonzero(np.diff(starts[order]) == 0):
-        first, second = sorted(rows[index].line for index in order[twin : twin + 2])
-        faults.append((second, f", column time: the same time as line {first}; remove one of them"))
-    _refuse(table, faults)
+    twins = np.flatnonzero(np.diff(starts[order]) == 0)
+    for earlier, later in zip(order[twins].tolist(), order[twins + 1].tolist(), strict=True):
+        if not corrections:
+            fault = f", column time: the same time as line {rows[earlier].line}; remove one of them"
+            faults.append((rows[later].line, fault))
+        _merge(columns, earlier, later, corrections)
+    order = np.delete(order, twins)
+    if skipped is None or not len(order):
+        _refuse(table, faults)
+    else:
+        skipped += _sentences(table, faults)
     if not rows:
         raise InputError(f"{table.label}: has no rows with values; add one for each step")
     starts = starts[order]
@@ -82,8 +101,42 @@ def format_profile(profile: Profile, zone: ZoneInfo) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _sentences(table: Table, faults: Faults) -> list[str]:
+    return [f"{table.label}, line {line}{text}" for line, text in sorted(faults)]
+
+
 def _refuse(table: Table, faults: Faults) -> None:
-    refuse(table.label, [f"{table.label}, line {line}{text}" for line, text in sorted(faults)])
+    refuse(table.label, _sentences(table, faults))
+
+
+def _merge(columns: dict[str, Floats], earlier: int, later: int, corrections: bool) -> None:
+    """Let the later of two rows stand for both. Unless it is a correction, they must agree."""
+    given = {name for name, values in columns.items() if not np.isnan(values[later])}
+    for name, values in columns.items():
+        if not corrections:
+            values[later] = values[later] if values[later] == values[earlier] else np.nan
+        elif name not in given and not (name in _ONE_READING and given & {"injection_kw", "kw"}):
+            values[later] = values[earlier]
+
+
+def _check_last_row(path: Path, rows: Sequence[Row], faults: Faults) -> set[int]:
+    """The last row's line, if it seems cut off: it has no line end, and is unusually short."""
+    last, others = rows[-1], rows[-200:-1]
+    with path.open("rb") as file:
+        workbook = file.read(2) == b"PK"
+        file.seek(-2, os.SEEK_END)
+        ending = file.read()
+    if workbook or not others or b"\n" in ending or b"\r" in ending:
+        return set()
+
+    def length(row: Row) -> tuple[int, int]:
+        decimals = re.search(r"[.,](\d*)$", row.cells[-1])
+        return len(row.cells), len(decimals[1]) if decimals else 0
+
+    if sum(length(row) > length(last) for row in others) < 0.8 * len(others):
+        return set()
+    faults.append((last.line, ": is only half written; finish it, and end it with a line break"))
+    return {last.line}
 
 
 def _key(cell: str) -> str:
@@ -159,11 +212,13 @@ def _data_rows(rows: Sequence[Row], times: Sequence[int], places: dict[str, int]
     return list(filter(is_data, rows))
 
 
-def _check_widths(header: Row, rows: Sequence[Row], faults: Faults) -> None:
-    for row in rows:
-        if any(map(numerals.is_number, row.cells[len(header.cells) :])):
-            cure = "name every column, and write 0.5 for 0,5 where commas part the cells"
-            faults.append((row.line, f": has more cells than the header; {cure}"))
+def _check_widths(header: Row, rows: Sequence[Row], faults: Faults) -> set[int]:
+    """The lines that have numbers beyond the last column."""
+    width = len(header.cells)
+    lines = {row.line for row in rows if any(map(numerals.is_number, row.cells[width:]))}
+    cure = "name every column, and write 0.5 for 0,5 where commas part the cells"
+    faults += [(line, f": has more cells than the header; {cure}") for line in lines]
+    return lines
 
 
 def _starts(
@@ -217,4 +272,5 @@ def _values(
         else:
             fault = f"{quoted(cell)} is not a number; enter one"
         faults.append((rows[index].line, f", column {name}: {fault}"))
+        values[index] = np.nan
     return values

@@ -16,26 +16,30 @@ def level_column(asset: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Meter:
-    profile: Profile
+    """`skipped` says which rows of its source could not be read."""
 
-    def _whole(self, day: Day, column: str) -> Floats | None:
-        if column not in self.profile.columns:
-            return None
-        values = self.profile.on(day, column)
-        return None if np.isnan(values).any() else values
+    profile: Profile
+    skipped: tuple[str, ...] = ()
+
+    def _column(self, day: Day, column: str) -> Floats:
+        known = column in self.profile.columns
+        return self.profile.on(day, column) if known else np.full(day.steps, np.nan)
 
     def reading(self, day: Day) -> Reading | None:
-        """The day's reading, unless a step of it is missing."""
-        injection, drawn = self._whole(day, "injection_kw"), self._whole(day, "kw")
-        if injection is None and drawn is not None:
-            injection = -drawn
-        return None if injection is None else Reading(injection, self._whole(day, "flow_kw"))
+        """The day's reading, with NaN in a step that is missing; None if all are."""
+        injection, flow = self._column(day, "injection_kw"), self._column(day, "flow_kw")
+        injection = np.where(np.isnan(injection), -self._column(day, "kw"), injection)
+        if np.isnan(injection).all():
+            return None
+        return Reading(injection, None if np.isnan(flow).all() else flow)
+
+    def substitutes(self, day: Day) -> tuple[int, ...]:
+        """The steps whose reading the meter's operator has marked as provisional."""
+        return tuple(np.flatnonzero(self._column(day, "provisional") > 0).tolist())
 
     def signal_kw(self, day: Day) -> Floats:
         """The reserve signal; zero in a step that has none."""
-        if "signal_kw" not in self.profile.columns:
-            return np.zeros(day.steps)
-        return np.nan_to_num(self.profile.on(day, "signal_kw"))
+        return np.nan_to_num(self._column(day, "signal_kw"))
 
     def latest_level(self, asset: str, before: int) -> tuple[int, float] | None:
         """The time and value of an asset's last level that was read no later than `before`."""

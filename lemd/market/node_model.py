@@ -14,6 +14,7 @@ from lemd.market.assets.renewable import Renewable
 from lemd.market.outcome import AssetPlan, Schedule
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
+from lemd.market.settlement import local_fee
 from lemd.market.timeline import Floats
 
 
@@ -54,6 +55,10 @@ def node_model(public: MarketDay, own: NodeDay) -> NodeModel:
             own.forecast_kw + dispatch - margin >= -room_kw,
         ]
     cost = cp.Constant(0) + sum(part.cost for part in parts.values())
+    if _pays_fee(public, own):
+        drawn = cp.Variable(public.day.steps)
+        constraints += [drawn >= 0, drawn >= -own.forecast_kw - dispatch]
+        cost += public.local_fee_per_mwh @ drawn
     limit_kw = _export_limit_kw(own)
     if limit_kw is not None:
         # It has a price, as a generator's minimum or an overfull battery may be beyond curtailing.
@@ -63,6 +68,10 @@ def node_model(public: MarketDay, own: NodeDay) -> NodeModel:
         day = own.asset_day(next(iter(plants)), public)
         cost += shortfall_cost(day, None, public.day.step_hours * cp.sum(excess))
     return NodeModel(parts, dispatch, reserve, cost, constraints)
+
+
+def _pays_fee(public: MarketDay, own: NodeDay) -> bool:
+    return public.market.local_fee_per_mwh > 0 and own.node.role != "substation"
 
 
 def _plants(own: NodeDay) -> dict[str, Renewable]:
@@ -133,6 +142,8 @@ def read_schedule(
     }
     injection = own.forecast_kw + model.dispatch_kw.value
     cost = float(model.cost.value) * public.money_per_unit
+    if _pays_fee(public, own):  # it is paid in settlement, and no cost of the assets
+        cost += float(local_fee(public, injection).sum())
     return Schedule(injection, participation, plans, cost, _notes(public, own, model, injection))
 
 

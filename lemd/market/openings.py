@@ -74,18 +74,28 @@ class Opening(Enum):
     METER_STATES = (
         "recovery",
         "everyone",
-        "which meters report, and from the substation the reserve signal and when the feeder "
-        "was short",
+        "which meters report in which steps, and from the substation the reserve signal",
     )
-    RECOVERED = ("recovery", "silent", "its equal part of its island's total, unless it is a pair")
+    RECOVERED = ("recovery", "silent", "its own recovered steps, but for those in a pair")
+    MEMBERS_TOTAL = (
+        "settlement",
+        "substation",
+        "the sum of all members' readings in each step, where its own meter does not give that",
+    )
+    OWN_SCHEDULE = ("settlement", "substation", "its own schedule, if it has lost its state")
+    REGULATION = (
+        "settlement",
+        "everyone",
+        "when the feeder was short, and under the netted rule the price of imbalance, in each step",
+    )
     CHECKS = (
         "settlement",
         "everyone",
         "whether each node's claim passed each check, with commitments and proofs",
     )
     RENT = ("settlement", "everyone", "the congestion rent, and the sum of all blindings")
-    FINAL_BALANCE = ("settlement", "self", "its own imbalance and final balance")
-    SEALED = ("settlement", "substation", "absent nodes' shares, encrypted for those nodes alone")
+    FINAL_BALANCE = ("settlement", "self", "its own imbalance, fee and final balance")
+    SEALED = ("settlement", "substation", "shares of each node's amounts, encrypted for it alone")
     MASKED = (
         "settlement",
         "holders",

@@ -110,10 +110,4 @@ def reserve_signal(
         if capped.any():
             injection_kw, _ = follow(public, nodes[node], schedule, error_kw, zero)
             left[node] = np.where(capped, injection_kw - schedule.injection_kw, error_kw)
-    return bounded_signal(schedules[public.market.substation], np.sum(list(left.values()), axis=0))
-
-
-def bounded_signal(schedule: Schedule, signal_kw: Floats) -> Floats:
-    """The signal that the nodes are asked to answer. The upper grid takes what is beyond it."""
-    limit_kw = schedule.signal_limit_kw
-    return signal_kw if limit_kw is None else np.clip(signal_kw, -limit_kw, limit_kw)
+    return schedules[public.market.substation].bounded(np.sum(list(left.values()), axis=0))

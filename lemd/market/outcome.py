@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from lemd.market.assets.base import Band
 from lemd.market.timeline import Floats
 
@@ -36,6 +38,11 @@ class Schedule:
     import_cap_kw: Floats | None = None
     # The most that the reserve signal asks for in each step; infinite where no node has a cap.
     signal_limit_kw: Floats | None = None
+
+    def bounded(self, signal_kw: Floats) -> Floats:
+        """The signal that the nodes are asked to answer. The upper grid takes what is beyond it."""
+        limit_kw = self.signal_limit_kw
+        return signal_kw if limit_kw is None else np.clip(signal_kw, -limit_kw, limit_kw)
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,7 +92,7 @@ class NodeDay:
     def asset_day(self, name: str, public: MarketDay) -> AssetDay:
         return AssetDay(
             public.day,
-            public.prices,
+            public.traded_prices if self.node.role == "substation" else public.prices,
             public.margins,
             self.series,
             self.levels.get(name),

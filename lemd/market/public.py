@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, time
 from functools import cached_property
 from statistics import NormalDist
@@ -226,6 +226,20 @@ class MarketDay:
     @cached_property
     def margins(self) -> Margins:
         return Margins.of(self.market.risk, self.method.chance)
+
+    @cached_property
+    def local_fee_per_mwh(self) -> Floats:
+        """The network's fee on each MWh that a member draws.
+
+        It never exceeds the tariffs that sharing saves, since the energy would then go by the grid.
+        """
+        return np.minimum(self.market.local_fee_per_mwh, self.prices.buy - self.prices.sell)
+
+    @cached_property
+    def traded_prices(self) -> Prices:
+        """The grid's prices inside the market. The fee is part of its import tariff."""
+        tariff = self.prices.import_tariff - self.local_fee_per_mwh
+        return replace(self.prices, import_tariff=tariff)
 
     @property
     def money_per_unit(self) -> float:

@@ -1,4 +1,4 @@
-"""Recover silent meters from the flows around them."""
+"""The islands of one step: which silent meters the flows around them account for."""
 
 from __future__ import annotations
 
@@ -8,9 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lemd.market.grid import Row
-from lemd.market.outcome import Reading
 from lemd.market.public import Market
-from lemd.market.timeline import Floats
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Island:
 
 @dataclass(frozen=True)
 class Recovery:
-    """The islands of a day. They follow from who reports what, which is public."""
+    """The islands of a step. They follow from who reports what, which is public."""
 
     islands: tuple[Island, ...]
 
@@ -75,11 +73,6 @@ class Recovery:
         found = [island for island in islands if island.silent]
         return cls(tuple(sorted(found, key=lambda island: place[island.silent[0]])))
 
-    @classmethod
-    def of_readings(cls, market: Market, readings: Mapping[str, Reading]) -> Recovery:
-        with_flow = {node for node, reading in readings.items() if reading.flow_kw is not None}
-        return cls.of(market, readings.keys(), with_flow)
-
     @property
     def groups(self) -> list[list[str]]:
         return [list(island.silent) for island in self.islands]
@@ -91,12 +84,3 @@ class Recovery:
         Either of a pair would get the other's from it, by taking away its own.
         """
         return [node for nodes in self.groups if len(nodes) != 2 for node in nodes]
-
-    def complete(self, readings: Mapping[str, Reading]) -> dict[str, Floats]:
-        """Every node's injection, in the clear. An island's nodes share its total equally."""
-        metered = {node: reading.injection_kw for node, reading in readings.items()}
-        flows = {node: r.flow_kw for node, r in readings.items() if r.flow_kw is not None}
-        for island in self.islands:
-            each = island.unexplained(metered, flows) / len(island.silent)
-            metered.update(dict.fromkeys(island.silent, each))
-        return metered

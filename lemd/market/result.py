@@ -12,6 +12,7 @@ from lemd.market.assets.base import Track
 from lemd.market.outcome import Award, Bill, Regulation, Summary
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay, Solver
+from lemd.market.settlement import local_fee
 from lemd.market.timeline import Floats
 
 
@@ -25,6 +26,7 @@ class NodeResult:
     tracks: Mapping[str, Track]
     bill: Bill
     statement: Mapping[str, Any] | None = None  # the file that its own process wrote
+    provisional_balance: float | None = None  # where late readings revised the day
 
     def _batteries(self, series: str) -> Floats | None:
         plans = [plan for plan in self.award.schedule.assets.values() if plan.kind == "battery"]
@@ -46,7 +48,10 @@ class NodeResult:
             "energy_payoff": bill.energy_payoff,
             "reserve_payoff": bill.reserve_payoff,
             "imbalance": bill.imbalance,
+            "local_fee": bill.local_fee,
+            "rent_returned": bill.rent_returned,
             "final_balance": bill.final_balance,
+            "provisional_balance": self.provisional_balance,
         }
         return {name: value for name, value in entry.items() if value is not None}
 
@@ -71,11 +76,19 @@ class DayResult:
 
     @property
     def expected_cost(self) -> float:
-        return sum(node.award.schedule.cost for node in self.nodes.values())
+        """What the assets and the upper grid cost, and the fee on what is to be drawn."""
+        schedules = {name: node.award.schedule for name, node in self.nodes.items()}
+        members = [
+            plan for name, plan in schedules.items() if name != self.public.market.substation
+        ]
+        fees = sum(float(local_fee(self.public, plan.injection_kw).sum()) for plan in members)
+        return sum(plan.cost for plan in schedules.values()) - fees
 
     @property
     def congestion_rent(self) -> float:
-        return -sum(n.bill.energy_payoff + n.bill.reserve_payoff for n in self.nodes.values())
+        """What the operator keeps."""
+        bills = [node.bill for node in self.nodes.values()]
+        return -sum(b.energy_payoff + b.reserve_payoff + b.rent_returned for b in bills)
 
     @property
     def relative_surplus(self) -> float:

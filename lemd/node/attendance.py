@@ -193,7 +193,9 @@ class Attendance:
         if not self._journal.store.is_final(job):
             absent = self._router.me not in outcome.record.members
             detail = f"This node was left out of the {job.kind}. " * absent
-            self._journal.keep(job, outcome, (detail + self._work.detail).strip())
+            notes = outcome.own.notes if outcome.own and job.kind != "clearing" else ()
+            detail = " ".join([detail + self._work.detail, *notes])
+            self._journal.keep(job, outcome, detail.strip())
         self._final = True
 
 

@@ -56,3 +56,6 @@ class Calendar:
     def settlement_opens(self, day: date) -> float:
         when = self.market.deadlines.settlement
         return datetime.combine(day + timedelta(days=1), when, self.market.zone).timestamp()
+
+    def revision_opens(self, day: date, final_after_days: int) -> float:
+        return self.settlement_opens(day + timedelta(days=final_after_days))

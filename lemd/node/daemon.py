@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import os
 import socket
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager, suppress
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +17,24 @@ import structlog
 from lemd.clearing.exchange import Progress
 from lemd.errors import InputError, LemdError
 from lemd.formats.market_file import market_digest
-from lemd.market.node_model import idle_schedule
-from lemd.market.public import Deadlines, Market, MarketDay, Prices
+from lemd.market.public import Deadlines, Market
 from lemd.node.alerts import Alerts
 from lemd.node.attendance import Attendance, DayFailedError, Work
 from lemd.node.clock import Clock
+from lemd.node.former import with_former
 from lemd.node.inputs import NodeInputs
 from lemd.node.jobs import Jobs
 from lemd.node.journal import Journal
 from lemd.node.leader import Leader
 from lemd.node.logs import describe_crash
+from lemd.node.restore import Restorer
+from lemd.node.schedules import hand_out_plan
 from lemd.node.statements import own_statement
 from lemd.node.store import Store, StoreError
-from lemd.protocol.states import Event
-from lemd.records.clearing import ClearedDay
+from lemd.protocol.states import Event, State
+from lemd.records.clearing import ClearedDay, uncleared
 from lemd.records.codec import MalformedError, Value
 from lemd.records.messages import MESSAGE, Call, Job, Status, Topic
-from lemd.records.plan import PLAN, Plan
 from lemd.transport.identity import certificate_path, read_certificates, read_identity
 from lemd.transport.mesh import Mesh, Topology
 from lemd.transport.router import Router
@@ -55,9 +58,12 @@ class Daemon:
         self.market = market = inputs.market
         self.me, self.inputs, self.store, self.clock = inputs.node, inputs, store, clock or Clock()
         self.deadlines = deadlines or market.deadlines
-        topology = Topology(self.me, market.ids, market.holders)
+        earlier = store.markets(self.deadlines.keep_shares_days)
+        # The market with its former members and holders, which says who links with whom.
+        self.linking = with_former(market, earlier, lambda n: certificate_path(folder, n).is_file())
+        topology = Topology(self.me, self.linking.ids, self.linking.holders)
         # A node outside the committee deals with the committee and the substation alone.
-        known = market.ids if self.me == market.substation else topology.peers
+        known = topology.nodes if self.me == market.substation else topology.peers
         certificates = read_certificates(
             folder, dict.fromkeys([self.me, market.substation, *known])
         )
@@ -75,12 +81,18 @@ class Daemon:
         self.on_call: Callable[[Job], None] = lambda _: None
         # Whether the clock has passed a day by, so that its clearing will never be tried.
         self.passed_by: Callable[[date], bool] = lambda _: False
-        self._jobs = Jobs(inputs, store, identity, lambda progress: self.on_progress(progress))
+        self._jobs = Jobs(
+            inputs, store, identity, lambda progress: self.on_progress(progress), self._held_back
+        )
         self._attending: dict[Job, Attendance] = {}
         self._topics: dict[str, Callable[[str, Any], None]] = {}
         self.leader = None
         if self.me == market.substation:
             self.leader = Leader(self.router, self.journal, self.deadlines, self._over)
+        # Told of each day that a node with no state learns of.
+        self.on_restored: Callable[[date], None] = lambda _: None
+        self.restorer = Restorer(self)
+        self.restorer.on_day = self._restored
 
     @property
     def usage(self) -> Mapping[str, float]:
@@ -88,7 +100,8 @@ class Daemon:
 
     def _over(self, job: Job) -> bool:
         return job.kind == "clearing" and (
-            self.store.status(job.day).closed or self.passed_by(job.day)
+            self.store.status(job.day).closed
+            or (self.passed_by(job.day) and self.restorer.restored.is_set())
         )
 
     @asynccontextmanager
@@ -102,9 +115,11 @@ class Daemon:
 
         asyncio.get_running_loop().set_exception_handler(report)
         self.mesh.start(listener, addresses)
+        restoring = asyncio.create_task(self.restorer.run())
         try:
             yield
         finally:
+            restoring.cancel()
             await self.mesh.stop()
 
     def listen(self, topic: Topic[Value], hear: Callable[[str, Value], None]) -> None:
@@ -139,13 +154,18 @@ class Daemon:
         for attendance in self._attending.values():
             attendance.links_changed()
 
-    async def _attend(self, work: Work, market: Market, holders: tuple[str, ...] = ()) -> None:
+    async def _attend(
+        self, work: Work, market: Market, holders: tuple[str, ...] = (), *, forgo: bool = False
+    ) -> None:
+        """With `forgo`, a market that cannot clear is settled without one."""
         job, leader = work.job, self.leader
         attendance = Attendance(work, self.router, self.journal, market.substation, self.deadlines)
         self._attending[job] = attendance
         leading = None
         if leader:
-            attendance.on_impasse = lambda reason: leader.give_up(job, reason)
+            attendance.on_impasse = (
+                partial(self._forgo, job.day) if forgo else partial(leader.give_up, job)
+            )
             leading = asyncio.create_task(leader.lead(job, market, work.terms, holders))
         try:
             await attendance.attend()
@@ -157,29 +177,81 @@ class Daemon:
                     await asyncio.wait_for(leading, 1)
 
     async def run_day(self, day: date, until: str) -> None:
-        """Take one day as far as `cleared` or `settled`, at once."""
-        await self.clear(day)
-        if until == "settled":
+        """Take one day as far as `cleared`, `settled` or `final`, at once."""
+        # Where the substation has readings, the day is over, and is billed even with no market.
+        over = bool(self.leader) and until != "cleared" and self._has_readings(day)
+        failed = over and self.journal.status(day).state == State.FAILED
+        await self.clear(day, take_part=not failed, forgo=over)
+        if until != "cleared":
             await self.settle(day, allow_trial=True)
+        if until == "final":
+            await self.settle(day, revise=True, allow_trial=True)
 
-    async def clear(self, day: date, *, take_part: bool = True) -> None:
+    def _has_readings(self, day: date) -> bool:
+        meter = self.inputs.ports.readings.meter([])
+        return bool(meter and meter.reading(self.market.day(day)))
+
+    async def clear(self, day: date, *, take_part: bool = True, forgo: bool = False) -> None:
         """Clear a day, or learn how it was cleared. Either way the home gets a schedule."""
-        job = Job(day=day, kind="clearing")
+        job = Job(day, "clearing")
         try:
-            if not self.store.is_final(job):
-                if self.leader and (not take_part or self._over(job)):
+            if self.leader and not take_part and not self.store.is_final(job):
+                await self._give_up_clearing(job)
+            elif not self.store.is_final(job):
+                if self.leader and self._over(job):
                     raise DayFailedError(self._why_not(day), final=True)
                 work = self._jobs.clearing(day) if take_part else self._jobs.asking(day)
-                await self._attend(work, self.market)
+                await self._attend(work, self.market, forgo=forgo)
         except LemdError as error:
             self._fail(job, error)
             with suppress(LemdError, OSError):
-                self._plan(day, None)
+                hand_out_plan(self.inputs, self.store, day, None)
             raise
-        self._plan(day, self.store.cleared(day))
+        hand_out_plan(self.inputs, self.store, day, self.store.cleared(day))
+
+    async def _give_up_clearing(self, job: Job) -> None:
+        # The holders may know of a clearing that a lost disk has made the substation forget.
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.restorer.restored.wait(), self.deadlines.join_seconds)
+        if self.store.is_final(job):
+            return
+        if self.journal.status(job.day).closed or not self.restorer.restored.is_set():
+            raise DayFailedError(self._why_not(job.day), self.journal.status(job.day).closed)
+        with self._excusing(job, "the substation has no prices to settle the day at"):
+            self._forgo(job.day, self._why_not(job.day))
+
+    def _forgo(self, day: date, reason: str) -> None:
+        assert self.leader is not None
+        job, placeholder = Job(day, "clearing"), self.inputs.public(day)
+        self.journal.keep(job, uncleared(os.urandom(8).hex(), placeholder, reason))
+        log.error("no market was held; the day settles at the grid's prices", reason=reason)
+        self.leader.conclude(job)
+
+    @contextmanager
+    def _excusing(self, job: Job, cause: str) -> Iterator[None]:
+        """If the substation's own inputs fail, tell the nodes that ask why the job waits."""
+        try:
+            yield
+        except InputError:
+            if self.leader:
+                reason = f"{job.day}: the {job.kind} waits, as {cause}."
+                self.leader.excuses[job] = reason, set()
+            raise
+
+    def _restored(self, day: date) -> None:
+        for job in self._attending:
+            if self.leader and job.day == day and self.store.is_final(job):
+                self.leader.conclude(job)
+        self.on_restored(day)
 
     def _why_not(self, day: date) -> str:
-        return self.journal.status(day).detail or f"{day}: the substation missed the clearing."
+        """Only a reason that names the day is public; any other may quote the node's files."""
+        detail = self.journal.status(day).detail
+        return (
+            detail
+            if detail.startswith(f"{day}: ")
+            else f"{day}: the substation missed the clearing."
+        )
 
     def _fail(self, job: Job, error: LemdError) -> None:
         if not self.store.is_final(job) and not self.journal.status(job.day).closed:
@@ -191,53 +263,40 @@ class Daemon:
         )
         log.error(f"{job.kind} failed", day=str(job.day), reason=str(reason))
 
-    def _plan(self, day: date, cleared: ClearedDay | None) -> None:
-        """Store and hand out the schedule: the cleared one, or else the safe one."""
-        plan, results = self.store.plan(day), self.inputs.ports.results
-        steps = self.market.day(day)
-        if cleared and (own := cleared.own):
-            steps, won = cleared.public.day, own.award
-            fresh = Plan(won.schedule, own.levels, own.notes, True, won.price_per_mwh)
-        else:
-            fresh = plan or self._safe_plan(day)
-        if not plan or PLAN.write(fresh) != PLAN.write(plan) or not results.has_schedule(day):
-            results.schedule(steps, fresh)
-            self.store.set_plan(day, fresh)
-            for limit in cleared.record.summary.relaxed if cleared else ():
-                log.warning(
-                    "a limit cannot be kept, and is relaxed at the value of lost load",
-                    day=str(day),
-                    limit=limit.limit,
-                    when=steps.describe(limit.steps),
-                    most_kw=round(max(limit.excess_kw), 3),
-                )
+    def _held_back(self, fault: str | None) -> None:
+        self.alerts.set("readings", fault) if fault else self.alerts.clear("readings")
 
-    def _safe_plan(self, day: date) -> Plan:
-        notes = ["The node is in no market on this day, so its assets are idle."]
-        steps = self.market.day(day)
-        own = self.inputs.private(steps, self.store.plan, notes, strict=False)
-        # Idle assets do not look at prices, and there may be none.
-        prices = Prices(*[own.forecast_kw * 0] * 5)
-        schedule = idle_schedule(MarketDay(self.market, steps, prices, self.inputs.method), own)
-        return Plan(schedule, own.levels, tuple(notes), False)
-
-    async def settle(self, day: date, *, allow_trial: bool = False) -> None:
-        """Settle a cleared day, or learn how it was settled, and hand out the statement."""
-        job, cleared = Job(day, "settlement"), self.store.cleared(day)
+    async def settle(self, day: date, *, revise: bool = False, allow_trial: bool = False) -> None:
+        """Settle or revise a day, or learn how that was done, and hand out the statement."""
+        job, cleared = Job(day, "revision" if revise else "settlement"), self.store.cleared(day)
         assert cleared is not None
-        public, results = cleared.public, self.inputs.ports.results
-        if self.me in public.market.by_id:
-            if not self.store.is_final(job):
-                try:
-                    work = self._jobs.settlement(cleared, allow_trial=allow_trial)
-                    await self._attend(work, public.market, cleared.record.holders)
-                except LemdError as error:
-                    self._fail(job, error)
-                    raise
-            settled = self.store.settled(day)
-            assert settled is not None
-            if settled.record.transcript.whole:
-                results.transcript(public, settled.record.transcript)
-            if found := own_statement(self.me, cleared, settled):
-                results.statement(*found)
-        self.journal.close(day)
+        if self.me not in cleared.public.market.by_id:
+            self.journal.close(day)
+            return
+        first = self.store.settled(day) if revise else None
+        if first and first.record.transcript.header.is_final:
+            log.warning("the day is final already, as final_after_days is 0", day=str(day))
+            return
+        if not self.store.is_final(job):
+            try:
+                if self.leader:
+                    with self._excusing(job, "the substation lacks its own meter's readings"):
+                        self._jobs.gather(cleared, allow_trial=allow_trial)
+                work = self._jobs.settlement(cleared, first, allow_trial=allow_trial)
+                await self._attend(work, cleared.public.market, (first or cleared).record.holders)
+            except LemdError as error:
+                self._fail(job, error)
+                raise
+        self._hand_out_statement(cleared)
+
+    def _hand_out_statement(self, cleared: ClearedDay) -> None:
+        day, results = cleared.public.day.date, self.inputs.ports.results
+        settled = self.store.latest(day)
+        assert settled is not None
+        transcript = settled.record.transcript
+        if transcript.whole:
+            results.transcript(cleared.public, transcript)
+        if found := own_statement(self.me, cleared, settled, self.store.settled(day)):
+            results.statement(*found)
+        if transcript.header.is_final:
+            self.journal.close(day)

@@ -56,7 +56,8 @@ class NodeInputs:
             for name in assets
             if (level := start_level(name, day, plan_of, meter)) is not None
         }
-        return NodeDay(self.market.by_id[self.node], assets, series, levels)
+        outsiders = self.ports.outsiders.outsiders(day, notes) if self.ports.outsiders else None
+        return NodeDay(self.market.by_id[self.node], assets, series, levels, outsiders)
 
 
 def start_level(asset: str, day: Day, plan_of: PlanOf, meter: Meter | None) -> float | None:
@@ -72,9 +73,7 @@ def start_level(asset: str, day: Day, plan_of: PlanOf, meter: Meter | None) -> f
         plan = plan_of(earlier.date)
         found = plan.schedule.assets.get(asset) if plan else None
         if plan is None or found is None or found.level is None:
-            if latest is None:
-                return None
-            continue
+            continue  # with no plan the asset was idle, and an earlier plan still tells its level
         if latest is None:
             return float(found.level[-1])
         first = plan.levels.get(asset, found.level[0] + found.power_kw[0] * day.step_hours)

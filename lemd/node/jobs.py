@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
 
-import numpy as np
 import structlog
 from nacl.exceptions import CryptoError
 
@@ -16,14 +15,14 @@ from lemd.errors import InputError
 from lemd.market.public import Market
 from lemd.mpc.session import Session
 from lemd.node.attendance import Work
+from lemd.node.evidence import Gathered, gather
 from lemd.node.experience import with_experience
 from lemd.node.inputs import NodeInputs
 from lemd.node.store import Store
-from lemd.protocol.amounts import Units
 from lemd.protocol.clearing import clear
 from lemd.protocol.payoffs import commit_payoffs
-from lemd.protocol.settlement import Evidence, settle, settled_in_absence
-from lemd.protocol.terms import clearing_terms
+from lemd.protocol.settlement import settle, settled_in_absence
+from lemd.protocol.terms import clearing_terms, settlement_terms
 from lemd.records.clearing import ClearedDay
 from lemd.records.messages import Decided, Job, Start
 from lemd.records.settlement import SettledDay
@@ -56,6 +55,7 @@ class Jobs:
     store: Store
     identity: Identity
     on_progress: Callable[[Progress], None]
+    on_held_back: Callable[[str | None], None]
     # What the latest clearing cost this node.
     usage: dict[str, float] = field(default_factory=dict)
 
@@ -94,61 +94,42 @@ class Jobs:
 
         return replace(self.asking(day, " ".join(notes)), terms=clearing_terms(public), run=run)
 
-    def settlement(self, cleared: ClearedDay, *, allow_trial: bool) -> Work:
-        market, job = cleared.public.market, Job(cleared.public.day.date, "settlement")
-        if self.identity.node == market.substation:
-            self._evidence(cleared, allow_trial, [])
+    def gather(self, cleared: ClearedDay, *, allow_trial: bool) -> Gathered:
+        plan = self.store.plan(cleared.public.day.date)
+        return gather(self.identity.node, self.inputs.ports, cleared, plan, allow_trial=allow_trial)
+
+    def settlement(
+        self, cleared: ClearedDay, first: SettledDay | None, *, allow_trial: bool
+    ) -> Work:
+        """With `first`, its revision."""
+        market = cleared.public.market
+        job = Job(cleared.public.day.date, "revision" if first else "settlement")
 
         async def run(channel: Channel, start: Start) -> SettledDay:
-            session, notes = _session(channel, market, self.identity, start), list[str]()
-            evidence = self._evidence(cleared, allow_trial, notes)
+            session = _session(channel, market, self.identity, start)
+            found, holders = self.gather(cleared, allow_trial=allow_trial), start.previous_holders
+            self.on_held_back(found.held_back)
             settled = await settle(
-                session, self.identity, start.attempt, cleared, start.previous_holders, evidence
+                session, self.identity, start.attempt, cleared, holders, found.evidence, first
             )
             _log_openings(session, job)
             _log_findings(job, settled)
             assert settled.own is not None
-            return replace(settled, own=replace(settled.own, notes=tuple(notes)))
+            bill = settled.own.bill
+            bill = replace(bill, estimated=tuple(sorted({*bill.estimated, *found.substitutes})))
+            return replace(settled, own=replace(settled.own, bill=bill, notes=tuple(found.notes)))
 
         def adopt(order: Decided) -> SettledDay:
             assert order.settlement is not None
             own = None
             try:
-                own = settled_in_absence(self.identity, cleared, order.settlement)
+                own = settled_in_absence(self.identity, cleared, order.settlement, first)
             except (CryptoError, ValueError):
-                log.error("the statement was not sealed for this node's key", day=str(job.day))
+                log.error("no amounts were left that this node's key opens", day=str(job.day))
             return SettledDay(order.attempt, order.settlement.record, own)
 
-        terms = {"clearing": cleared.attempt}
-        return Work(job, terms, run, adopt, keeps=cleared.shares is not None)
-
-    def _evidence(self, cleared: ClearedDay, allow_trial: bool, notes: list[str]) -> Evidence:
-        public, readings = cleared.public, self.inputs.ports.readings
-        day, path = public.day, readings.label
-        meter = readings.meter(notes)
-        reading = meter.reading(day) if meter else None
-        units = Units(cleared.record.power_kw, len(public.market.nodes))
-        if (
-            meter
-            and reading
-            and not units.fits(np.append(reading.injection_kw, meter.signal_kw(day)))
-        ):
-            notes.append(f"{path}: a value of {day.date} is far too large for this market; use kW.")
-            reading = None
-        if self.identity.node != public.market.substation:
-            if reading is None:
-                log.warning("no whole day of meter readings", day=str(day.date))
-            return Evidence(reading)
-        if meter and reading:
-            return Evidence(reading, meter.signal_kw(day))
-        if allow_trial and readings.absent:
-            log.warning("there is no meter file, so the day settles as a trial", day=str(day.date))
-            return Evidence(None, np.zeros(day.steps), trial=True)
-        raise InputError(
-            *notes,
-            f"{path}: the substation needs a reading for every step of {day.date} to settle; "
-            "add those rows",
-        )
+        keeps = (first or cleared).shares is not None
+        return Work(job, settlement_terms(cleared, first), run, adopt, keeps=keeps)
 
 
 def _log_findings(job: Job, settled: SettledDay) -> None:

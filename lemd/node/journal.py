@@ -12,6 +12,7 @@ import structlog
 
 from lemd.node.store import DayStatus, Outcome, Store, StoreError
 from lemd.protocol.states import Event, advance
+from lemd.records.clearing import ClearedDay
 from lemd.records.messages import Job
 
 log = structlog.get_logger()
@@ -30,13 +31,16 @@ class Journal:
         return self._unsaved.get(day) or self.store.status(day)
 
     def _next(self, job: Job, event: Event, detail: str, waiting: Sequence[str]) -> DayStatus:
-        return DayStatus(
-            job.day, advance(self.status(job.day).state, event), detail, tuple(waiting)
-        )
+        state = self.status(job.day).state
+        state = state if job.kind == "revision" else advance(state, event)
+        return DayStatus(job.day, state, detail, tuple(waiting))
 
     def _moved(self, job: Job, event: Event, status: DayStatus) -> None:
         self.events[job.kind, event] += 1
-        log.info(f"day is {status.state}", day=str(job.day))
+        if job.kind != "revision":
+            log.info(f"day is {status.state}", day=str(job.day))
+        elif event == Event.COMMIT:
+            log.info("day is final", day=str(job.day))
 
     def move(self, job: Job, event: Event, detail: str = "", waiting: Sequence[str] = ()) -> None:
         before, status = self.status(job.day), self._next(job, event, detail, waiting)
@@ -49,6 +53,8 @@ class Journal:
     ) -> None:
         """Store an outcome, as prepared or as final."""
         event = Event.COMMIT if outcome.final else Event.PREPARE
+        if isinstance(outcome, ClearedDay) and outcome.record.failure is not None:
+            event, detail = Event.FORGO, outcome.record.failure
         status = self._next(job, event, detail, waiting)
         self.healthy = False
         self.store.put(job, outcome, status, self._now())

@@ -50,6 +50,8 @@ class Leader:
         self.untold: set[str] = set()
         self.listening: set[str] = set()
         self._latest: Job | None = None
+        # Why the substation cannot begin a job yet, and who has been told.
+        self.excuses: dict[Job, tuple[str, set[str]]] = {}
 
     def await_word(self, job: Job, untold: Iterable[str], listening: Iterable[str]) -> None:
         self._latest, self.listening = job, set(listening)
@@ -71,6 +73,8 @@ class Leader:
                 what = " and ".join(differs)
                 log.warning(f"a peer differs in: {what}", peer=node, day=str(job.day))
         elif order := self._recall(node, job):
+            if self._latest and job.day == self._latest.day and node != self._router.me:
+                self.untold.add(node)
             self._tell(node, order)
 
     def _recall(self, node: str, job: Job) -> Order | None:
@@ -80,6 +84,10 @@ class Leader:
             case SettledDay(final=True) as settled:
                 news = SettlementNews(settled.record, settled.sealed.get(node, {}))
                 return Decided(job, settled.attempt, settlement=news)
+        if job in self.excuses:
+            reason, told = self.excuses[job]
+            told.add(node)
+            return Failed(job, reason)
         if self._over(job):
             reason = self._journal.status(job.day).detail
             known = reason.startswith(f"{job.day}: ")
@@ -92,9 +100,17 @@ class Leader:
         self._router.send(node, MESSAGE.write(order))
 
     def give_up(self, job: Job, reason: str) -> None:
-        if job in self._active:
+        if job in self._active and not self._journal.store.is_final(job):
             coordinator, wake = self._active[job]
             coordinator.give_up(reason)
+            wake.set()
+
+    def conclude(self, job: Job) -> None:
+        """End a job whose outcome the store has from elsewhere."""
+        self.excuses.pop(job, None)
+        if job in self._active and (outcome := self._journal.store.outcome(job)):
+            coordinator, wake = self._active[job]
+            coordinator.order = Decided(job, outcome.attempt)
             wake.set()
 
     async def lead(
@@ -113,6 +129,7 @@ class Leader:
         )
         wake = asyncio.Event()
         self._active[job] = coordinator, wake
+        self.excuses.pop(job, None)
         told: tuple[type, str | None] | None = None
         try:
             while True:
@@ -148,7 +165,8 @@ class Leader:
             outcome = self._journal.store.outcome(order.job)
             assert outcome is not None and outcome.attempt == order.attempt
             detail = " ".join(outcome.own.notes if outcome.own else ())
-            self._journal.keep(order.job, replace(outcome, final=True), detail)
+            if not outcome.final:
+                self._journal.keep(order.job, replace(outcome, final=True), detail)
         except StoreError as error:
             log.error("the decision cannot be stored", reason=str(error))
             reason = f"{order.job.day}: the substation could not store the {order.job.kind}."

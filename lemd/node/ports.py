@@ -13,6 +13,7 @@ from typing import Protocol
 
 from lemd.market.assets.base import Asset
 from lemd.market.meter import Meter
+from lemd.market.outsiders import Outsiders
 from lemd.market.public import MarketDay, Prices
 from lemd.market.result import Statement
 from lemd.market.timeline import Day, Floats
@@ -37,6 +38,11 @@ class ForecastPort(Protocol):
 
     def forecast(self, day: Day, notes: list[str]) -> dict[str, Floats]:
         """The day's series by column, or the best stand-in for them."""
+
+
+class OutsiderPort(Protocol):
+    def outsiders(self, day: Day, notes: list[str]) -> Outsiders | None:
+        """The substation's forecast of the homes that are not members, or its best stand-in."""
 
 
 class ReadingPort(Protocol):
@@ -68,3 +74,4 @@ class Ports:
     forecasts: ForecastPort
     readings: ReadingPort
     results: ResultPort
+    outsiders: OutsiderPort | None = None

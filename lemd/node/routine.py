@@ -33,13 +33,17 @@ def _release_memory() -> None:
 
 
 class Routine:
-    def __init__(self, daemon: Daemon) -> None:
+    """A node that is `leaving` finishes its days, and begins no new one."""
+
+    def __init__(self, daemon: Daemon, *, leaving: bool = False) -> None:
+        self._leaving = leaving
         self._daemon, self._calendar = daemon, Calendar(daemon.market)
         self._tasks: dict[date, asyncio.Task[None]] = {}
         self._called: dict[Job, asyncio.Event] = {}
         self._now = daemon.clock.now
+        self._latest_restored: date | None = None
         self._catching_up = asyncio.Semaphore(_MOST_IN_FLIGHT)
-        daemon.on_call = self._call
+        daemon.on_call, daemon.on_restored = self._call, self._restored
         daemon.passed_by = lambda day: self._too_late(day) and day not in self._tasks
 
     def _too_late(self, day: date) -> bool:
@@ -55,9 +59,13 @@ class Routine:
         try:
             while True:
                 now = self._now()
-                while following <= self._calendar.today(now) + _DAY:
+                while following <= self._calendar.today(now) + _DAY and not self._leaving:
                     self._begin(following)
                     following += _DAY
+                if (latest := self._latest_restored) and self._daemon.restorer.restored.is_set():
+                    self._latest_restored = None
+                    for ahead in range(1, (following - latest).days):
+                        self._begin(latest + ahead * _DAY)
                 if now - swept >= 3600:
                     swept = now
                     self._sweep(now, following)
@@ -82,16 +90,33 @@ class Routine:
         if day not in self._tasks and not self._daemon.journal.status(day).closed:
             self._tasks[day] = asyncio.create_task(self._live(day))
 
+    def _restored(self, day: date) -> None:
+        """A day from before the state was lost. The days since then are owed a bill too."""
+        self._begin(day)
+        self._latest_restored = max(day, self._latest_restored or day)
+
     def _call(self, job: Job) -> None:
         if job in self._called:
             self._called[job].set()
 
     async def _live(self, day: date) -> None:
-        calendar = self._calendar
-        if await self._persist(Job(day=day, kind="clearing"), calendar.clearing_opens(day)):
-            await self._persist(Job(day=day, kind="settlement"), calendar.settlement_opens(day))
+        calendar, journal = self._calendar, self._daemon.journal
+        if await self._persist(Job(day, "clearing"), calendar.clearing_opens(day)):
+            if not self._daemon.store.fact(f"provisional {day}"):
+                await self._persist(Job(day, "settlement"), calendar.settlement_opens(day))
+            if not journal.status(day).closed and (cleared := self._daemon.store.cleared(day)):
+                with suppress(StoreError):  # so that a restart does not draw the statement again
+                    self._daemon.store.set_fact(f"provisional {day}", True)
+                due = calendar.revision_opens(
+                    day, cleared.public.market.settlement.final_after_days
+                )
+                del cleared
+                _release_memory()
+                await self._persist(Job(day, "revision"), due)
+                with suppress(StoreError):
+                    self._daemon.store.set_fact(f"provisional {day}", None)
         else:
-            self._daemon.journal.close(day)
+            journal.close(day)
         del self._tasks[day]
         _release_memory()
 
@@ -115,8 +140,8 @@ class Routine:
         """True when the job is done, False when it never will be, and None to try again."""
         daemon = self._daemon
         try:
-            if kind == "settlement":
-                await daemon.settle(day)
+            if kind != "clearing":
+                await daemon.settle(day, revise=kind == "revision")
             elif self._too_late(day):
                 async with self._catching_up:
                     await daemon.clear(day, take_part=False)

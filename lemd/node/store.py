@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from lemd.errors import InputError, LemdError
+from lemd.market.public import Market
 from lemd.protocol.states import State
 from lemd.records.clearing import CLEARING_RECORD, OWN_CLEARING, ClearedDay
 from lemd.records.codec import Codec, NewerFormatError, Value
-from lemd.records.market import MARKET_DAY
+from lemd.records.market import MARKET, MARKET_DAY
 from lemd.records.messages import Job, Kind
 from lemd.records.plan import PLAN, Plan
 from lemd.records.settlement import OWN_SETTLEMENT, SEALED, SETTLEMENT_RECORD, SettledDay
@@ -169,7 +170,10 @@ class Store:
         return json.loads(rows[0][0]) if rows else None
 
     def set_fact(self, name: str, value: Any) -> None:
-        self._rows("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
+        if value is None:
+            self._rows("DELETE FROM facts WHERE name = ?", name)
+        else:
+            self._rows("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
 
     def _statuses(self, where: str, *values: Any) -> list[DayStatus]:
         query = f"SELECT day, state, detail, waiting, closed FROM days {where}"
@@ -235,14 +239,15 @@ class Store:
         )
 
     def settled(self, day: date, kind: Kind = "settlement") -> SettledDay | None:
-        if not (row := self._row(Job(day, kind), "record, private, sealed")):
+        if not (row := self._row(Job(day, kind), "record, private, sealed, shares")):
             return None
-        attempt, final, record, own, sealed = row
+        attempt, final, record, own, sealed, shares = row
         return SettledDay(
             attempt,
             self._decoded(SETTLEMENT_RECORD, record),
             None if own == _NOTHING else self._decoded(OWN_SETTLEMENT, own),
             self._decoded(SEALED, sealed),
+            shares,
             bool(final),
         )
 
@@ -253,6 +258,31 @@ class Store:
 
     def outcome(self, job: Job) -> Outcome | None:
         return self.cleared(job.day) if job.kind == "clearing" else self.settled(job.day, job.kind)
+
+    def decided_days(self, recent: int, node: str | None = None) -> list[date]:
+        """The decided days that are open or among the `recent` latest; with `node`, its own."""
+        rows = self._rows(
+            "SELECT day FROM outcomes WHERE kind = 'clearing' AND final_at IS NOT NULL"
+            " AND (day IN (SELECT day FROM days WHERE NOT closed)"
+            "  OR day IN ("
+            "   SELECT day FROM outcomes WHERE kind = 'clearing' ORDER BY day DESC LIMIT ?1))"
+            " AND (?2 IS NULL OR ?2 IN"
+            "  (SELECT json_extract(value, '$.id') FROM json_each(public, '$.market.nodes')))"
+            " ORDER BY day",
+            recent,
+            node,
+        )
+        return [date.fromisoformat(day) for (day,) in rows]
+
+    def markets(self, recent: int) -> list[Market]:
+        """The markets that those days cleared under, the latest first."""
+        days = self.decided_days(recent)
+        rows = self._rows(
+            "SELECT json_extract(public, '$.market') AS market FROM outcomes"
+            " WHERE kind = 'clearing' AND day >= ? GROUP BY market ORDER BY max(day) DESC",
+            str(min(days, default=date.max)),
+        )
+        return [self._decoded(MARKET, text) for (text,) in rows]
 
     def is_final(self, job: Job) -> bool:
         query = "SELECT 1 FROM outcomes WHERE day = ? AND kind = ? AND final_at IS NOT NULL"
@@ -271,11 +301,12 @@ class Store:
             _put_status(connection, status)
 
     def delete_shares(self, settled_before: float) -> None:
-        """Delete the shares of days that were settled before a time, or that never cleared."""
+        """Delete the shares of days that became final before a time, or that never cleared."""
         self._rows(
-            "UPDATE outcomes SET shares = NULL WHERE shares IS NOT NULL AND ("
-            " day IN (SELECT day FROM outcomes WHERE kind = 'settlement' AND final_at <= ?)"
-            " OR (final_at IS NULL AND day IN (SELECT day FROM days WHERE closed)))",
+            "UPDATE outcomes SET shares = NULL WHERE shares IS NOT NULL"
+            " AND day IN (SELECT day FROM days WHERE closed) AND (final_at IS NULL OR day IN ("
+            "  SELECT day FROM outcomes WHERE kind != 'clearing'"
+            "  GROUP BY day HAVING max(final_at) <= ?))",
             settled_before,
         )
 
@@ -289,7 +320,7 @@ def _columns(outcome: Outcome) -> tuple[str | bytes | None, ...]:
         return *map(json.dumps, texts), outcome.shares
     own = OWN_SETTLEMENT.write(outcome.own) if outcome.own else {}
     texts = None, SETTLEMENT_RECORD.write(outcome.record), own, SEALED.write(outcome.sealed)
-    return *map(json.dumps, texts), None
+    return *map(json.dumps, texts), outcome.shares
 
 
 def _put_status(connection: sqlite3.Connection, status: DayStatus) -> None:

@@ -37,11 +37,25 @@ class Units:
         return 8 + self.nodes.bit_length()
 
     @property
+    def fine_bits(self) -> int:
+        """The size of one node's deviation, which has ALPHA_BITS more bits than a power."""
+        return POWER_BITS + ALPHA_BITS + self.range_bits + 2
+
+    @property
+    def sum_bits(self) -> int:
+        """The same for a recovered one, which can be as large as all nodes' and their losses."""
+        return self.fine_bits + self.nodes.bit_length() + 2
+
+    @property
+    def fine_kw(self) -> float:
+        return math.ldexp(self.kw, -ALPHA_BITS)
+
+    @property
     def kw(self) -> float:
         return math.ldexp(1, self._exponent - POWER_BITS)
 
     def fits(self, values_kw: Floats) -> bool:
-        return bool(np.all(abs(values_kw) < math.ldexp(1, self._exponent + self.range_bits)))
+        return bool(not np.any(abs(values_kw) >= math.ldexp(1, self._exponent + self.range_bits)))
 
     def power(self, values_kw: Floats) -> list[int]:
         return whole(values_kw, POWER_BITS - self._exponent, self._exponent + self.range_bits)

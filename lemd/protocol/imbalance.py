@@ -1,19 +1,21 @@
-"""Two-price imbalance on shares.
+"""Imbalance and the local fee on shares.
 
-Its one step that is not linear is the sign of E. A node that knows its E deals the bits of it,
-which the holders check in one batch; for any other node they run a secure comparison.
+Netted imbalance is linear. Two-price imbalance needs the sign of each deviation, and the fee that
+of each reading. A node that knows these values deals their bits, which the holders check in one
+batch; for any other node they run secure comparisons.
 """
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from lemd.market.outcome import Regulation
 from lemd.market.public import MarketDay
-from lemd.market.settlement import imbalance_prices
+from lemd.market.settlement import imbalance_prices, response_price
 from lemd.mpc.field import ELEMENT_BYTES, ORDER, Vector
 from lemd.mpc.session import Session
 from lemd.protocol.amounts import (
@@ -24,24 +26,36 @@ from lemd.protocol.amounts import (
     dot,
     money_weights,
 )
-from lemd.protocol.metering import Metered
+from lemd.protocol.metering import Metered, Whole, whole_array
 from lemd.records.money import MONEY_BITS
 
-# A comparison looks at E to this many bits below a typical node's power. Any smaller E may get
-# the wrong one of its two prices.
+# A comparison looks at a value to this many bits below a typical node's power. Any smaller one
+# may get the wrong sign.
 _COMPARED_BITS = 18
 
 
-def _deviation(metered: Sequence[int], schedule: Sequence[int], signal: Sequence[int]) -> list[int]:
-    """E = metered - scheduled + α·Δ, with ALPHA_BITS more bits than a power."""
+def plan_of(schedule: Sequence[int], signal: Sequence[int]) -> Whole:
+    """p - α·Δ, from p and α in a row, with ALPHA_BITS more bits than a power."""
     steps = len(signal)
-    return [
-        ((metered[t] - schedule[t]) << ALPHA_BITS) + schedule[steps + t] * signal[t]
-        for t in range(steps)
-    ]
+    return whole_array(
+        (schedule[t] << ALPHA_BITS) - schedule[steps + t] * signal[t] for t in range(steps)
+    )
 
 
-async def imbalances(
+@dataclass(frozen=True)
+class Charges:
+    """What settlement adds to a node's balance, in money units or as shares of them."""
+
+    imbalance: int
+    fee: int
+    rent: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.imbalance + self.fee + self.rent
+
+
+async def charges(
     session: Session,
     public: MarketDay,
     units: Units,
@@ -50,48 +64,78 @@ async def imbalances(
     schedules: Mapping[str, Sequence[int]],
     own_schedule: Sequence[int] | None,
     provers: Collection[str],
-) -> dict[str, int]:
-    """A holder's share of each node's I. `schedules` holds its shares of p and α."""
+) -> dict[str, Charges]:
+    """A holder's shares for each node. `schedules` holds its shares of p and α."""
     market, steps = public.market, public.day.steps
     signal = units.power(state.signal_kw)
-    bits = POWER_BITS + ALPHA_BITS + units.range_bits + 2
-    mine: list[int] = []
+    two_price, has_fee = state.netted_per_mwh is None, market.local_fee_per_mwh > 0
+
+    def kinked(injection: Whole, schedule: Sequence[int]) -> list[int]:
+        """The values whose sign sets their price: the deviation E, then the injection."""
+        deviation = injection - plan_of(schedule, signal)
+        return [*deviation] * two_price + [*injection] * has_fee
+
+    own: list[int] = []
     if session.me in provers:
-        assert metered.own is not None and own_schedule is not None
-        shifted = [e + (1 << bits) for e in _deviation(metered.own, own_schedule, signal)]
-        mine = [value >> bit & 1 for bit in range(bits + 1) for value in shifted]
-    dealt = await session.deal(mine, lambda node: steps * (bits + 1) * (node in provers))
+        assert own_schedule is not None
+        own = kinked(whole_array(metered.own), own_schedule)
+    payers = [node for node in market.ids if node != market.substation] if session.holds else []
+    values = {node: kinked(metered.shares[node], schedules[node]) for node in payers}
+    size = steps * (two_price + has_fee)
+    positive = await _signs(session, units, values, own, provers, size) if size else {}
     if not session.holds:
         return {}
 
-    payers = [node for node in market.ids if node != market.substation]
-    deviations = {
-        node: _deviation(metered.shares[node], schedules[node], signal) for node in payers
-    }
-    long = await _proven_signs(session, dealt, deviations, bits)
-    rest = [node for node in payers if node not in long]
-    shift = POWER_BITS + ALPHA_BITS - _COMPARED_BITS
-    # An island's total can be as large as all nodes together.
-    wide = bits + len(market.nodes).bit_length()
-    coarse = await session.mpc.truncate([e for n in rest for e in deviations[n]], shift, wide)
-    short = await session.mpc.is_negative(coarse, wide - shift + 1)
-    for number, node in enumerate(rest):
-        long[node] = [1 - bit for bit in short[number * steps : (number + 1) * steps]]
-
-    money = public.money_per_unit * units.kw / 2**ALPHA_BITS
-    spot, buy, sell = (
+    money = public.money_per_unit * units.fine_kw
+    called, buy, sell, fee = (
         money_weights(prices * money)
-        for prices in (public.prices.spot, *imbalance_prices(public.prices, state))
+        for prices in (
+            response_price(public, state),
+            *imbalance_prices(public, state),
+            public.local_fee_per_mwh,
+        )
     )
-    response = [-price * delta for price, delta in zip(spot, signal, strict=True)]
+    response = [-price * delta for price, delta in zip(called, signal, strict=True)]
+    # Each amount is linear at the prices of negative values, plus what positive ones change.
+    changes = [s - b for b, s in zip(buy, sell, strict=True)] * two_price
+    changes += [-price for price in fee] * has_fee
+    weights = [c * bit for n in positive for c, bit in zip(changes, positive[n], strict=True)]
+    kinks = iter(await session.mpc.dots(weights, [v for n in positive for v in values[n]], steps))
     sums = []
     for node in payers:
-        prices = [b + (s - b) * bit for b, s, bit in zip(buy, sell, long[node], strict=True)]
-        sums.append(dot(response, schedules[node][steps:]) + dot(prices, deviations[node]))
-    found = await session.mpc.truncate(
-        await session.mpc.reduce_degree(sums), PRICE_BITS, PRICE_BITS + MONEY_BITS
-    )
-    return dict(zip(payers, found, strict=True)) | {market.substation: -sum(found)}
+        deviation = metered.shares[node] - plan_of(schedules[node], signal)
+        linear = dot(response, schedules[node][steps:]) + dot(buy, deviation)
+        sums.append(linear + (next(kinks) if two_price else 0))
+        sums += [dot(fee, metered.shares[node]) + next(kinks)] if has_fee else []
+    amounts = iter(await session.mpc.truncate(sums, PRICE_BITS, PRICE_BITS + MONEY_BITS))
+    found = {node: Charges(next(amounts), next(amounts) if has_fee else 0) for node in payers}
+    imbalance, fees = sum(c.imbalance for c in found.values()), sum(c.fee for c in found.values())
+    return found | {market.substation: Charges(-imbalance, -fees)}
+
+
+async def _signs(
+    session: Session,
+    units: Units,
+    values: Mapping[str, list[int]],
+    own: Sequence[int],
+    provers: Collection[str],
+    size: int,
+) -> dict[str, list[int]]:
+    """Shares of 1 where a value is zero or more, in the order of `values`."""
+    bits = units.fine_bits
+    shifted = [value + (1 << bits) for value in own]
+    mine = [value >> bit & 1 for bit in range(bits + 1) for value in shifted]
+    dealt = await session.deal(mine, lambda node: size * (bits + 1) * (node in provers))
+    if not session.holds:
+        return {}
+    found = await _proven_signs(session, dealt, values, bits)
+    rest = [node for node in values if node not in found]
+    shift, wide = POWER_BITS + ALPHA_BITS - _COMPARED_BITS, units.sum_bits
+    coarse = await session.mpc.truncate([v for node in rest for v in values[node]], shift, wide)
+    negative = await session.mpc.is_negative(coarse, wide - shift + 1)
+    for number, node in enumerate(rest):
+        found[node] = [1 - bit for bit in negative[number * size : (number + 1) * size]]
+    return {node: found[node] for node in values}
 
 
 async def _proven_signs(

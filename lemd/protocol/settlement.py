@@ -1,30 +1,31 @@
-"""Settle a day in a new session, from what clearing left on disk."""
+"""Settle a day, or revise its settlement, in a new session from what is on disk."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from lemd.errors import PeerError
+from lemd.market.gaps import Gaps
 from lemd.market.openings import Opening
-from lemd.market.outcome import Bill, Reading, Regulation
-from lemd.market.recovery import Recovery
-from lemd.market.settlement import regulation
+from lemd.market.outcome import Bill
+from lemd.market.rent import rent_parts
 from lemd.market.timeline import Floats
 from lemd.mpc.commitment import Commitment
 from lemd.mpc.field import Vector, recombine, signed
-from lemd.mpc.session import Session
+from lemd.mpc.session import Session, threshold_of
 from lemd.protocol.amounts import Account, Units
-from lemd.protocol.imbalance import imbalances
-from lemd.protocol.metering import share_readings
+from lemd.protocol.imbalance import Charges, charges, plan_of
+from lemd.protocol.meter_status import Evidence, meter_status, price_regulation
+from lemd.protocol.metering import Sources, Whole, share_readings, whole_array
 from lemd.protocol.transcript import Binding
 from lemd.protocol.verification import check_claims, commit_shares, seal_transcript, sum_of_parts
 from lemd.records.clearing import ClearedDay
 from lemd.records.messages import SettlementNews
 from lemd.records.money import MONEY_UNITS
-from lemd.records.payloads import SEALED_SHARES, MeterState, meter_state_codec
+from lemd.records.payloads import SEALED_SHARES
 from lemd.records.settlement import BalanceOpening, OwnSettlement, SettledDay, SettlementRecord
 from lemd.records.transcript import (
     FORMAT,
@@ -36,65 +37,26 @@ from lemd.records.transcript import (
 )
 from lemd.transport.identity import Identity
 
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What a node brings to settlement beyond its stored outcome.
-
-    The substation alone has `signal_kw`. It sets `trial` if it has no meter at all; every node
-    without a reading then reports its schedule.
-    """
-
-    reading: Reading | None
-    signal_kw: Floats | None = None
-    trial: bool = False
+# A node is shown its balance at clearing, its imbalance, its blinding, its fee and its rent.
+_OPENED = 5
 
 
-@dataclass(frozen=True, eq=False)
-class _MeterStatus:
-    """What the members said of their meters, and this node's own reading."""
-
-    state: Regulation
-    trial: bool
-    recovery: Recovery
-    reporting: Collection[str]
-    claimants: Sequence[str]
-    reading: Reading | None
-
-
-async def _meter_status(
-    session: Session, units: Units, cleared: ClearedDay, evidence: Evidence
-) -> _MeterStatus:
-    market, steps, reading = cleared.public.market, cleared.public.day.steps, evidence.reading
-    schedule = cleared.own.award.schedule if cleared.own else None
-    as_scheduled = Reading(schedule.injection_kw if schedule else np.zeros(steps))
-    if reading and not units.fits(reading.injection_kw):
-        reading = None
-    if reading and reading.flow_kw is not None and not units.fits(reading.flow_kw):
-        reading = Reading(reading.injection_kw)
-    has_flow = reading is not None and reading.flow_kw is not None
-    mine = MeterState(reading is not None, has_flow, schedule is not None)
-    if session.me == market.substation:
-        assert schedule is not None and evidence.signal_kw is not None
-        metered_kw = (reading or as_scheduled).injection_kw
-        state = regulation(
-            evidence.signal_kw, metered_kw, schedule.injection_kw, schedule.participation
-        )
-        mine = replace(mine, regulation=state, trial=evidence.trial)
-    codec = meter_state_codec(steps)
-    said = await session.publish(Opening.METER_STATES, codec, mine, session.members)
-    root = said[market.substation]
-    if root.regulation is None or not units.fits(root.regulation.signal_kw):
-        raise PeerError(f"node {market.substation} sent a malformed message", market.substation)
-    reporting = {node for node in session.members if root.trial or said[node].meter}
-    return _MeterStatus(
-        root.regulation,
-        root.trial,
-        Recovery.of(market, reporting, {node for node in reporting if said[node].flow}),
-        reporting,
-        [node for node in session.members if said[node].claim and node in cleared.record.members],
-        reading or (as_scheduled if root.trial else None),
-    )
+async def _stored(
+    session: Session, cleared: ClearedDay, first: SettledDay | None, previous: Collection[str]
+) -> tuple[dict[str, Account], dict[str, Whole]]:
+    """A holder's shares of every account and, for a revision, of the first readings."""
+    ids, steps = cleared.public.market.ids, cleared.public.day.steps
+    width, traded = Account.size(steps), cleared.record.members
+    accounts = dict.fromkeys(ids, Account(0, 0, [0] * 2 * steps))
+    if first is None:
+        size, holders = len(traded) * width, cleared.record.holders
+        values = await session.reshare(cleared.shares, size, holders, previous) if traded else []
+        return accounts | Account.split(values, traded, steps), {}
+    size = len(ids) * (width + steps)
+    values = await session.reshare(first.shares, size, first.record.holders, previous)
+    rows = [values[start : start + width + steps] for start in range(0, len(values), width + steps)]
+    accounts |= Account.split([v for row in rows for v in row[:width]], ids, steps)
+    return accounts, {node: whole_array(row[width:]) for node, row in zip(ids, rows, strict=False)}
 
 
 async def settle(
@@ -104,86 +66,115 @@ async def settle(
     cleared: ClearedDay,
     previous_holders: Collection[str],
     evidence: Evidence,
+    first: SettledDay | None = None,
 ) -> SettledDay:
-    """Every balance is taken from the stored shares.
+    """With `first`, this revises it. A reading that is not reported again then stands.
 
-    A claim that passes equals it, and one that fails, or is never made, changes nothing but the
-    node's entry in the transcript.
+    Every balance is taken from the stored shares. A claim that passes equals it, and one that
+    fails, or is never made, changes nothing but the node's entry in the transcript.
     """
     public, traded = cleared.public, cleared.record.members
     market, steps, me = public.market, public.day.steps, session.me
     units, binding = Units(cleared.record.power_kw, len(market.nodes)), _binding(cleared)
-    stored = await session.reshare(
-        cleared.shares, len(traded) * Account.size(steps), cleared.record.holders, previous_holders
-    )
-    nothing = Account(0, 0, [0] * 2 * steps)
-    accounts = dict.fromkeys(market.ids, nothing) | Account.split(stored, traded, steps)
-    meters = await _meter_status(session, units, cleared, evidence)
+    accounts, stored = await _stored(session, cleared, first, previous_holders)
+    status = await meter_status(session, units, cleared, evidence)
 
-    claim, own_schedule = None, nothing.schedule
-    if cleared.own and me in meters.claimants:
+    claim, own_schedule = None, [0] * 2 * steps
+    if cleared.own and me in status.claimants:
         claim = BalanceOpening(cleared.own.balance, cleared.own.blinding)
         own_schedule = units.schedule(cleared.own.award.schedule)
     claims = await check_claims(
-        session, identity, binding, claim, meters.claimants, accounts, cleared.record.commitments
-    )
-    metered = await share_readings(session, public, units, meters.recovery, meters.reading)
-    knowing = {*meters.reporting, *meters.recovery.shown}.intersection(session.members)
-    lost = set(traded).difference(meters.claimants)
-    money = await imbalances(
-        session,
-        public,
-        units,
-        meters.state,
-        metered,
-        {node: account.schedule for node, account in accounts.items()},
-        own_schedule,
-        knowing - lost - {market.substation},
+        session, identity, binding, claim, status.claimants, accounts, cleared.record.commitments
     )
 
-    finals, transcript = await _close_books(session, identity, cleared, accounts, money, claims)
+    earlier = {
+        node: ~np.isin(np.arange(steps), first.record.recovered.get(node, ()))
+        for node in market.ids
+        if first
+    }
+    sources = Sources(status.coverage, earlier, stored)
+    gaps = Gaps.of(market, sources.coverage(public), steps)
+    schedules = {node: account.schedule for node, account in accounts.items() if session.holds}
+    signal = units.power(status.reported.signal_kw)
+    planned = {node: plan_of(schedule, signal) for node, schedule in schedules.items()}
+    metered = await share_readings(session, public, units, sources, gaps, status.reading, planned)
+    state = await price_regulation(session, units, cleared, status, metered, schedules)
+    unknowing = set(traded).difference(status.claimants)
+    unknowing.update(node for gap in gaps.gaps if gap.withheld for node in gap.island.silent)
+    provers = set(session.members) - unknowing - {market.substation}
+    money = await charges(session, public, units, state, metered, schedules, own_schedule, provers)
+
+    header = _header(session, cleared, first)
+    finals, transcript = await _close_books(
+        session, identity, cleared, header, accounts, money, claims
+    )
     present = {node: shares for node, shares in finals.items() if node in session.members}
-    opened = await session.open([(Opening.FINAL_BALANCE, 3)], present)
-    sealed = await _seal_for_absent(session, identity, market.substation, finals)
+    opened = await session.open([(Opening.FINAL_BALANCE, _OPENED)], present)
+    sealed = await _seal(session, identity, market.substation, finals)
     record = SettlementRecord(
         session.members,
         session.holders,
-        meters.state,
-        meters.trial,
-        tuple(map(tuple, meters.recovery.groups)),
+        state,
+        status.trial,
+        tuple(map(tuple, gaps.groups)),
         await _hand_out(session, market.substation, transcript),
+        {node: tuple(gaps.steps(node)) for group in gaps.groups for node in group},
     )
-    metered_kw = None if metered.own is None else np.array(metered.own, dtype=float) * units.kw
-    if meters.reading:
-        metered_kw = meters.reading.injection_kw
-    return SettledDay(attempt, record, _own(me, record, cleared, opened, metered_kw), sealed)
+    metered_kw = np.array(metered.own, dtype=float) * units.fine_kw
+    if status.reading:
+        given = status.reading.injection_kw
+        metered_kw = np.where(np.isnan(given), metered_kw, given)
+    shares = None
+    if session.holds and not header.is_final:
+        rows = ([*accounts[node].values, *metered.readings[node]] for node in market.ids)
+        shares = Vector.of(value for row in rows for value in row).to_bytes()
+    return SettledDay(
+        attempt, record, _own(me, record, cleared, opened, metered_kw), sealed, shares
+    )
 
 
 def _binding(cleared: ClearedDay) -> Binding:
     return Binding.of(cleared.public, cleared.attempt)
 
 
+def _header(session: Session, cleared: ClearedDay, first: SettledDay | None) -> TranscriptHeader:
+    """The header but for its amounts and its digests."""
+    market, binding = cleared.public.market, _binding(cleared)
+    names = market.name, binding.market, market.currency, binding.day, binding.clearing
+    header = TranscriptHeader(FORMAT, *names, session.holders, 0, 0)
+    if first:
+        return replace(header, revision=1, final=True, previous=first.record.transcript.name)
+    return (
+        replace(header, revision=0, final=False) if market.settlement.final_after_days else header
+    )
+
+
 async def _close_books(
     session: Session,
     identity: Identity,
     cleared: ClearedDay,
+    header: TranscriptHeader,
     accounts: Mapping[str, Account],
-    money: Mapping[str, int],
+    money: Mapping[str, Charges],
     claims: Mapping[str, CheckedClaim],
 ) -> tuple[dict[str, bytes], Transcript | None]:
-    """For the holders: shares of each node's (B, I, blinding of B + I), and the transcript."""
-    market, binding = cleared.public.market, _binding(cleared)
+    """For the holders: shares of what each node is shown, and the transcript."""
+    market = cleared.public.market
     nodes = market.ids if session.holds else ()
     fresh = dict(zip(nodes, await session.mpc.random(len(nodes)) if nodes else (), strict=True))
-    used = await commit_shares(
-        session, {n: (accounts[n].balance, accounts[n].blinding) for n in nodes}
-    )
-    added = await commit_shares(session, {n: (money[n], fresh[n]) for n in nodes})
     blindings = {node: accounts[node].blinding + fresh[node] for node in nodes}
     sums = Vector.of([-sum(accounts[node].balance for node in nodes), sum(blindings.values())])
     rent, blinding = await session.open(
         [(Opening.RENT, 2 * session.holds)], dict.fromkeys(session.holders, sums.to_bytes())
     ) or (0, 0)
+    # The rent is public, so each part is its own share.
+    parts = rent_parts(market, cleared.record.members, signed(rent))
+    money = {node: replace(money[node], rent=parts.get(node, 0)) for node in nodes}
+    kept = signed(rent) - sum(parts.values())
+    used = await commit_shares(
+        session, {n: (accounts[n].balance, accounts[n].blinding) for n in nodes}
+    )
+    added = await commit_shares(session, {n: (money[n].total, fresh[n]) for n in nodes})
     entries = [
         TranscriptEntry(
             node,
@@ -195,36 +186,34 @@ async def _close_books(
         )
         for node in nodes
     ]
-    header = TranscriptHeader(
-        FORMAT,
-        market.name,
-        binding.market,
-        market.currency,
-        binding.day,
-        binding.clearing,
-        session.holders,
-        signed(rent),
-        blinding,
-    )
-    transcript = await seal_transcript(session, identity, binding, header, entries)
-    if entries and Commitment.sum_of(e.final for e in entries) != Commitment.to(-rent, blinding):
+    returned = sum(parts.values()) if market.settlement.rent == "members" else None
+    header = replace(header, rent_units=kept, blinding_sum=blinding, returned_units=returned)
+    transcript = await seal_transcript(session, identity, _binding(cleared), header, entries)
+    if entries and Commitment.sum_of(e.final for e in entries) != Commitment.to(-kept, blinding):
         raise PeerError("the holders' shares do not add up")
-    finals = {n: Vector.of([accounts[n].balance, money[n], blindings[n]]).to_bytes() for n in nodes}
+    finals = {
+        n: Vector.of([accounts[n].balance, c.imbalance, blindings[n], c.fee, c.rent]).to_bytes()
+        for n, c in money.items()
+    }
     return finals, transcript
 
 
-async def _seal_for_absent(
+async def _seal(
     session: Session, identity: Identity, substation: str, finals: Mapping[str, bytes]
 ) -> dict[str, dict[str, str]]:
-    """Leave an absent node's shares with the substation, encrypted for that node alone."""
+    """Leave each node's shares with the substation, encrypted for that node alone.
+
+    They serve a node that is absent, or that loses its disk later. Each holder keeps its own
+    boxes, in case the substation loses its disk.
+    """
     mine = {
         node: identity.certificates[node].seal(shares)
         for node, shares in finals.items()
-        if node not in session.members and node in identity.certificates
+        if node in identity.certificates and session.me in session.leading
     }
     told = await session.show(Opening.SEALED, SEALED_SHARES, mine, session.leading, [substation])
     sealed: dict[str, dict[str, str]] = {}
-    for holder, boxes in told.items():
+    for holder, boxes in (told or {session.me: mine}).items():
         for node, box in boxes.items():
             sealed.setdefault(node, {})[holder] = box
     return sealed
@@ -245,35 +234,43 @@ async def _hand_out(session: Session, substation: str, transcript: Transcript | 
 
 
 def settled_in_absence(
-    identity: Identity, cleared: ClearedDay, news: SettlementNews
+    identity: Identity, cleared: ClearedDay, news: SettlementNews, first: SettledDay | None = None
 ) -> OwnSettlement:
     """What a node that missed its settlement can read from the shares that were left for it."""
+    if len(news.sealed) <= threshold_of(len(news.record.holders)):
+        raise ValueError("too few holders have left shares for this node")
     points = [news.record.holders.index(holder) + 1 for holder in news.sealed]
     shares = [Vector.from_bytes(identity.unseal(box)) for box in news.sealed.values()]
-    return _own(identity.node, news.record, cleared, recombine(points, shares).values(), None)
+    metered_kw = np.full(cleared.public.day.steps, np.nan)
+    if first and first.own and first.own.bill.metered_kw is not None:
+        metered_kw = first.own.bill.metered_kw.copy()
+        metered_kw[list(news.record.recovered.get(identity.node, ()))] = np.nan
+    return _own(identity.node, news.record, cleared, recombine(points, shares).values(), metered_kw)
 
 
 def _own(
-    me: str,
-    record: SettlementRecord,
-    cleared: ClearedDay,
-    opened: Sequence[int],
-    metered_kw: Floats | None,
+    me: str, record: SettlementRecord, cleared: ClearedDay, opened: Sequence[int], kw: Floats
 ) -> OwnSettlement:
-    balance, imbalance, blinding = signed(opened[0]), signed(opened[1]), opened[2]
+    # Shares that format 1 sealed end after the blinding.
+    balance, imbalance, _, fee, rent = map(signed, [*opened, 0, 0][:_OPENED])
+    opening = BalanceOpening(balance + imbalance + fee + rent, opened[2])
     entry = record.transcript.entry(me)
-    if entry is None or Commitment.to(balance + imbalance, blinding).hex() != entry.final:
+    if entry is None or Commitment.to(opening.units, opening.blinding).hex() != entry.final:
         raise PeerError(
             "the final balance that the holders opened is not the one they committed to"
         )
     reserve = cleared.own.award.reserve_payoff if cleared.own else 0.0
+    recovered = any(me in island for island in record.islands)
     bill = Bill(
         round(balance / MONEY_UNITS - reserve, 9),
         reserve,
         imbalance / MONEY_UNITS,
-        (balance + imbalance) / MONEY_UNITS,
-        metered_kw,
-        recovered=any(me in island for island in record.islands),
-        verified=bool(entry.claim and entry.claim.passed),
+        opening.units / MONEY_UNITS,
+        None if np.isnan(kw).all() else kw,
+        recovered,
+        bool(entry.claim and entry.claim.passed),
+        fee / MONEY_UNITS,
+        rent / MONEY_UNITS,
+        record.recovered.get(me, tuple(range(len(kw) * recovered))),
     )
-    return OwnSettlement(bill, BalanceOpening(balance + imbalance, blinding))
+    return OwnSettlement(bill, opening)

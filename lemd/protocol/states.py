@@ -12,6 +12,7 @@ class State(StrEnum):
     CONFIRMING = "confirming"
     FAILED = "failed"
     CLEARED = "cleared"
+    UNCLEARED = "uncleared"
     GATHERING = "gathering"
     SETTLING = "settling"
     CLOSING = "closing"
@@ -25,6 +26,7 @@ class Event(StrEnum):
     PREPARE = "prepare"  # the session's outcome is on disk, but not yet final
     COMMIT = "commit"  # the substation has decided, with this node or without it
     FAIL = "fail"
+    FORGO = "forgo"  # the substation has decided that the day settles without a market
 
 
 def _phase(
@@ -44,8 +46,14 @@ TRANSITIONS = _phase(
 )
 
 
+for _state in (State.NEW, State.JOINING, State.CLEARING, State.CONFIRMING, State.FAILED):
+    TRANSITIONS[_state, Event.FORGO] = State.UNCLEARED
+for _event in (Event.JOIN, Event.COMMIT, Event.FAIL):
+    TRANSITIONS[State.UNCLEARED, _event] = TRANSITIONS[State.CLEARED, _event]
+
+
 def advance(state: State, event: Event) -> State:
-    """The next state. Nothing leads out of SETTLED, so no day is settled twice."""
+    """The next state. Nothing leads out of SETTLED, where a day stays while it is revised."""
     try:
         return TRANSITIONS[state, event]
     except KeyError:

@@ -7,20 +7,24 @@ from dataclasses import dataclass, field
 
 from lemd.market.outcome import Award, Summary
 from lemd.market.public import MarketDay
-from lemd.records.codec import NUMBER, TEXTS, WHOLE, by_name, listed, record, versioned
+from lemd.records.codec import NUMBER, TEXT, TEXTS, WHOLE, Key, by_name, listed, record, versioned
 from lemd.records.market import AWARD, SUMMARY
 from lemd.records.transcript import SIGNED_COMMITMENT, SignedCommitment
 
 
 @dataclass(frozen=True, eq=False)
 class ClearingRecord:
-    """The public outcome. A member outside the committee has its own commitment alone."""
+    """The public outcome. A member outside the committee has its own commitment alone.
+
+    A day that never cleared has no members, and the `failure` that says why.
+    """
 
     members: tuple[str, ...]
     holders: tuple[str, ...]
     power_kw: float
     summary: Summary
     commitments: Mapping[str, SignedCommitment]
+    failure: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,17 @@ class ClearedDay:
     final: bool = False
 
 
+def uncleared(attempt: str, public: MarketDay, failure: str) -> ClearedDay:
+    """A day without a market, in which nobody has a schedule."""
+    market = public.market
+    # Readings are shared in units of a typical node's power, which only the ratings can tell.
+    ratings = [node.connection_kva or 0 for node in market.nodes if node.role != "substation"]
+    ratings += [(limit or 0) / len(market.nodes) for limit in market.grid.limit_kva]
+    power_kw = max(10.0, 10 * market.grid.nominal_kv**2, *ratings)
+    empty = ClearingRecord((), (), power_kw, Summary(0, 0 * public.prices.spot), {}, failure)
+    return ClearedDay(attempt, public, empty, final=True)
+
+
 CLEARING_RECORD = versioned(
     record(
         ClearingRecord,
@@ -59,6 +74,7 @@ CLEARING_RECORD = versioned(
         power_kw=NUMBER,
         summary=SUMMARY,
         commitments=by_name(SIGNED_COMMITMENT),
+        failure=Key(TEXT, later=True),
     ),
     1,
 )

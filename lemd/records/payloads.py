@@ -8,10 +8,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
+from lemd.market.gaps import Coverage, Flags
 from lemd.market.outcome import Regulation
-from lemd.records.codec import FLAG, Codec, Key, by_name, checked, hexadecimal, record
+from lemd.records.codec import FLAG, Codec, Key, by_name, checked, converted, hexadecimal, record
 from lemd.records.market import regulation_codec
 
 SIGNATURE = hexadecimal(64)
@@ -36,13 +38,27 @@ CLAIM_PROOF = record(ClaimProof, proof=hexadecimal(64), signature=SIGNATURE)
 class MeterState:
     """What a member has to settle with. The last two fields are the substation's alone."""
 
-    meter: bool
-    flow: bool
+    coverage: Coverage
     claim: bool
     regulation: Regulation | None = None
     trial: bool = False
 
 
 def meter_state_codec(steps: int) -> Codec[MeterState]:
-    regulation = Key(regulation_codec(steps), later=True)
-    return record(MeterState, meter=FLAG, flow=FLAG, claim=FLAG, regulation=regulation, trial=FLAG)
+    # A 0 or 1 for each step, or one for all.
+    flags: Codec[Flags] = converted(
+        checked(Annotated[str, Field(pattern=f"^([01]|[01]{{{steps}}})$")]),
+        lambda row: "".join("01"[int(v)] for v in (row[:1] if len(set(row)) == 1 else row)),
+        lambda text: np.resize([digit == "1" for digit in text], steps),
+    )
+    return record(
+        MeterState,
+        coverage=record(
+            lambda injection, flow: Coverage(injection, injection & flow),
+            injection=flags,
+            flow=flags,
+        ),
+        claim=FLAG,
+        regulation=Key(regulation_codec(steps), later=True),
+        trial=FLAG,
+    )

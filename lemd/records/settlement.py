@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lemd.market.outcome import Bill, Regulation
-from lemd.records.codec import FLAG, TEXT, TEXTS, Key, by_name, listed, record, versioned
+from lemd.records.codec import FLAG, TEXT, TEXTS, WHOLE, Key, by_name, listed, record, versioned
 from lemd.records.market import BILL, regulation_codec
 from lemd.records.money import BLINDING, MONEY
 from lemd.records.transcript import TRANSCRIPT, Transcript
@@ -14,7 +14,7 @@ from lemd.records.transcript import TRANSCRIPT, Transcript
 
 @dataclass(frozen=True, eq=False)
 class SettlementRecord:
-    """The public outcome."""
+    """The public outcome. `recovered` gives, for each node that lacked any, the steps."""
 
     members: tuple[str, ...]
     holders: tuple[str, ...]
@@ -22,6 +22,7 @@ class SettlementRecord:
     trial: bool
     islands: tuple[tuple[str, ...], ...]
     transcript: Transcript
+    recovered: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,14 @@ class SettledDay:
     """It counts only once it is `final`, which the substation decides.
 
     `sealed` is what the substation keeps, and cannot read, for each absent node, by holder.
+    `shares` are a holder's of the accounts and the readings, while the day can still be revised.
     """
 
     attempt: str
     record: SettlementRecord
     own: OwnSettlement | None = None
     sealed: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    shares: bytes | None = None
     final: bool = False
 
 
@@ -63,6 +66,7 @@ SETTLEMENT_RECORD = versioned(
         trial=FLAG,
         islands=listed(TEXTS),
         transcript=TRANSCRIPT,
+        recovered=Key(by_name(listed(WHOLE)), later=True),
     ),
     1,
 )

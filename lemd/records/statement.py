@@ -7,15 +7,39 @@ from datetime import date
 from typing import Any
 
 from lemd.market.outcome import Bill
-from lemd.records.codec import DATE, TEXT, TEXTS, Codec, record, versioned
+from lemd.records.codec import (
+    DATE,
+    FLAG,
+    NUMBER,
+    TEXT,
+    TEXTS,
+    WHOLE,
+    Codec,
+    Key,
+    listed,
+    record,
+    versioned,
+)
 from lemd.records.market import BILL, BILL_KEYS
 from lemd.records.settlement import OPENING, BalanceOpening
 
 FORMAT = 1
 
 
+@dataclass(frozen=True)
+class Changes:
+    """How a revision differs from the first statement."""
+
+    previous_balance: float
+    change: float
+    steps: tuple[int, ...]
+    regulation_prices: bool
+
+
 @dataclass(frozen=True, eq=False)
 class StatementFile:
+    """`plain_bill` is the balance that the same readings give at the grid's prices."""
+
     market: str
     currency: str
     day: date
@@ -23,8 +47,16 @@ class StatementFile:
     bill: Bill
     opening: BalanceOpening
     notes: tuple[str, ...]
+    revision: int = 0
+    final: bool = True
+    plain_bill: float | None = None
+    saving: float | None = None
+    changes: Changes | None = None
 
 
+_CHANGES = record(
+    Changes, previous_balance=NUMBER, change=NUMBER, steps=listed(WHOLE), regulation_prices=FLAG
+)
 _NESTED = versioned(
     record(
         StatementFile,
@@ -35,6 +67,11 @@ _NESTED = versioned(
         bill=BILL,
         opening=OPENING,
         notes=TEXTS,
+        revision=Key(WHOLE, later=True),
+        final=Key(FLAG, later=True),
+        plain_bill=Key(NUMBER, later=True),
+        saving=Key(NUMBER, later=True),
+        changes=Key(_CHANGES, later=True),
     ),
     FORMAT,
 )

@@ -81,10 +81,12 @@ class TranscriptHeader:
     rent_units: int
     blinding_sum: int
     digests: Mapping[str, str] | None = None
-    # These three are absent in a market that does not revise. `previous` is a header's digest.
+    # These three are absent in a market that does not revise. `previous` is a transcript's name.
     revision: int | None = None
     final: bool | None = None
     previous: str | None = None
+    # The rent that went back to the members, where the market returns it.
+    returned_units: int | None = None
 
     @property
     def is_final(self) -> bool:
@@ -104,6 +106,11 @@ class Transcript:
     @property
     def whole(self) -> bool:
         return self.header.digests is not None
+
+    @property
+    def name(self) -> str:
+        """What a revision calls it. The seals bind all of it, and an excerpt has them too."""
+        return digest(SEALS.write(self.seals))
 
     def entry(self, node: str) -> TranscriptEntry | None:
         return next((entry for entry in self.entries if entry.node == node), None)
@@ -140,6 +147,7 @@ HEADER = record(
     revision=Key(WHOLE, later=True),
     final=Key(FLAG, later=True),
     previous=Key(TEXT, later=True),
+    rent_returned=Key(MONEY, "returned_units", later=True),
 )
 _ENTRIES = listed(ENTRY)
 SEALS = by_name(TEXT)

@@ -67,7 +67,7 @@ def _columns(statement: Statement) -> list[dict[str, Any]]:
     if statement.bill.metered_kw is not None:
         found.append(("Metered", "kW", 3, statement.bill.metered_kw))
     if steps:
-        buy, sell = imbalance_prices(public.prices, statement.regulation)
+        buy, sell = imbalance_prices(public, statement.regulation)
         found += [("Called", "kW", 3, steps.response_kw)] if award else []
         found += [
             ("Deviation", "kW", 3, steps.deviation_kw),

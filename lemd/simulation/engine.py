@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from lemd.market.outcome import Bill, Clearing
+from lemd.market.outcome import Clearing
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
-from lemd.market.settlement import settle
+from lemd.market.settlement import Settlement, settle
 from lemd.simulation.physics import Operation
 
 
@@ -30,7 +30,7 @@ Watcher = Callable[[News], None]
 class Settled:
     """`statements` and `transcript` are what a secure day's nodes wrote."""
 
-    bills: Mapping[str, Bill]
+    settlement: Settlement
     transcript: Mapping[str, Any] | None = None
     statements: Mapping[str, Any] = field(default_factory=dict)
 
@@ -39,7 +39,10 @@ class Engine(Protocol):
     def clear(self, public: MarketDay, nodes: Mapping[str, NodeDay]) -> tuple[Clearing, float]:
         """The day's outcome, and the seconds that clearing took."""
 
-    def settle(self, public: MarketDay, clearing: Clearing, operation: Operation) -> Settled: ...
+    def settle(
+        self, public: MarketDay, clearing: Clearing, operation: Operation, until: str = "settled"
+    ) -> Settled:
+        """Settle the day, or with `until` as `final` revise it."""
 
 
 class InProcess:
@@ -61,5 +64,7 @@ class InProcess:
             )
         return clearing, time.perf_counter() - began
 
-    def settle(self, public: MarketDay, clearing: Clearing, operation: Operation) -> Settled:
+    def settle(
+        self, public: MarketDay, clearing: Clearing, operation: Operation, until: str = "settled"
+    ) -> Settled:
         return Settled(settle(public, clearing.awards, operation.readings, operation.signal_kw))

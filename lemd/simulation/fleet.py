@@ -22,6 +22,7 @@ from lemd.market.case import Case
 from lemd.market.outcome import Clearing
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay, Method
+from lemd.market.settlement import Settlement
 from lemd.node.store import Outcome, Store
 from lemd.records.market import METHOD
 from lemd.records.messages import Job, Kind
@@ -84,20 +85,24 @@ class Fleet:
         )
         return clearing, self.usage[root]["seconds"]
 
-    def settle(self, public: MarketDay, clearing: Clearing, operation: Operation) -> Settled:
+    def settle(
+        self, public: MarketDay, clearing: Clearing, operation: Operation, until: str = "settled"
+    ) -> Settled:
         root, day = self._market.substation, public.day
         for node in self._market.ids:
             signal = operation.signal_kw if node == root else None
             text = format_meter(day, operation.readings.get(node), signal, operation.tracks[node])
             (self._state / node / "meter.csv").write_text(text, encoding="utf-8")
-        self._run(public, "settled", "settlement")
-        own = {n: self._read(n, lambda s: s.settled(day.date)).own for n in self._market.ids}
+        self._run(public, until, "revision" if until == "final" else "settlement")
+        own = {n: self._read(n, lambda s: s.latest(day.date)).own for n in self._market.ids}
+        record = self._read(root, lambda store: store.latest(day.date)).record
+        bills = {node: found.bill for node, found in own.items() if found}
 
         def written(node: str, name: str) -> Any:
             return json.loads((self._state / node / "out" / str(day.date) / name).read_bytes())
 
         return Settled(
-            {node: found.bill for node, found in own.items() if found},
+            Settlement(bills, record.regulation, list(map(list, record.islands))),
             written(root, "transcript.json"),
             {node: written(node, "statement.json") for node in own},
         )

@@ -11,32 +11,17 @@ from pathlib import Path
 
 from lemd.clearing.solvers import check_local_solver
 from lemd.errors import InputError
-from lemd.formats.schema import suggestion
 from lemd.market.case import Case
 from lemd.market.private import NodeDay
-from lemd.market.public import Market, MarketDay, Method, Solver
-from lemd.market.recovery import Recovery
+from lemd.market.public import MarketDay, Method, Solver
 from lemd.market.result import DayResult, NodeResult
-from lemd.market.settlement import regulation
+from lemd.market.settlement import settle
 from lemd.market.timeline import Profile
 from lemd.simulation.engine import Engine, InProcess, News, Watcher
 from lemd.simulation.experience import Experience
 from lemd.simulation.launcher import Launcher
-from lemd.simulation.physics import forecast_errors, operate
-
-
-def check_silent(market: Market, silent: Collection[str]) -> None:
-    problems = [
-        f"--silent: {node} is not a node; {suggestion(node, market.ids)}"
-        for node in silent
-        if node not in market.by_id
-    ]
-    if market.substation in silent:
-        problems.append(
-            f"--silent: the substation ({market.substation}) always reports; leave it out"
-        )
-    if problems:
-        raise InputError(*problems)
+from lemd.simulation.outages import check_silent
+from lemd.simulation.physics import Losses, forecast_errors, operate, outsiders_kw
 
 
 def market_days(case: Case, first: date | None, days: int) -> list[date]:
@@ -54,6 +39,8 @@ def simulate(
     solver: Solver = "secure",
     method: Method | None = None,
     silent: Collection[str] = (),
+    late: Collection[str] = (),
+    losses: Losses = 0.0,
     seed: int | None = 0,
     replay: Mapping[str, Profile] | None = None,
     watcher: Watcher = lambda _: None,
@@ -65,6 +52,7 @@ def simulate(
 ) -> Generator[DayResult]:
     """Each day's result, as it is settled.
 
+    The meters of `late` report only for the revision, whose result this then is.
     A secure run keeps the public files and certificates in `public_folder` and its nodes' state
     in `state`, if given. A `launcher` that was started early saves some start-up time, and so
     does work that is given to `prepare`, which gets each day's inputs before it clears.
@@ -72,6 +60,11 @@ def simulate(
     began, method = time.perf_counter(), method or Method()
     check_local_solver(method.local_solver)
     check_silent(case.market, silent)
+    check_silent(case.market, late, "--late")
+    if late and not case.market.settlement.final_after_days:
+        raise InputError("--late: this market never revises; set final_after_days in market.toml")
+    if losses != "lines" and not (isinstance(losses, int | float) and 0 <= losses <= 50):
+        raise InputError(f"--losses {losses}: give a percentage from 0 to 50, or the word lines")
     if seed is not None and seed < 0:
         raise InputError(f"--seed {seed}: give zero or more")
     if nodes_per_process < 1:
@@ -99,31 +92,35 @@ def simulate(
             watcher(News("operating"))
             schedules = {node: won.schedule for node, won in clearing.awards.items()}
             errors = forecast_errors(public, nodes, seed, replay or {})
-            operation = operate(public, nodes, schedules, errors, silent)
+            others_kw = outsiders_kw(public, nodes, seed)
+            operation = operate(
+                public, nodes, schedules, errors, silent, others_kw=others_kw, losses=losses
+            )
             watcher(News("settling"))
-            settled = engine.settle(public, clearing, operation)
-            recovery = Recovery.of_readings(public.market, operation.readings)
+            settled = first = engine.settle(public, clearing, operation.without(public, late))
+            if late:
+                settled = engine.settle(public, clearing, operation, "final")
             # A pair of silent nodes is never shown its series, but a simulation knows it.
-            known = recovery.complete(operation.readings)
+            known = settle(public, clearing.awards, operation.readings, operation.signal_kw).bills
             results = {
                 node: NodeResult(
                     nodes[node],
                     clearing.awards[node],
                     operation.actual_kw[node],
                     operation.tracks[node],
-                    replace(bill, metered_kw=known[node]) if bill.metered_kw is None else bill,
+                    replace(bill, metered_kw=known[node].metered_kw) if bill.recovered else bill,
                     settled.statements.get(node),
+                    first.settlement.bills[node].final_balance if late else None,
                 )
-                for node, bill in settled.bills.items()
+                for node, bill in settled.settlement.bills.items()
             }
-            root, root_kw = schedules[case.market.substation], known[case.market.substation]
             result = DayResult(
                 public,
                 solver,
                 clearing.summary,
                 results,
-                regulation(operation.signal_kw, root_kw, root.injection_kw, root.participation),
-                recovery.groups,
+                settled.settlement.regulation,
+                settled.settlement.islands,
                 {"clearing": seconds, "total": time.perf_counter() - began},
                 clearing.traces,
                 settled.transcript,

@@ -124,6 +124,8 @@ def test_tomorrow_starts_from_the_plan_corrected_by_the_latest_reading():
 
     assert start_level("battery", day, plans.get, None) == 4.0
     assert start_level("battery", day, {}.get, None) is None
+    missed = {DAY - timedelta(days=2): plan(8.0, -0.25)}
+    assert start_level("battery", day, missed.get, None) == 2.0
     assert start(0, 9.0) == 9.0
     assert start(10, 5.25 + 0.5) == 4.5  # the plan had 5.25 at 14:00
     assert start(28, 6.0 - 1) == 3.0  # the plan before had 6 at 20:00

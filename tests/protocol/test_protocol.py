@@ -11,13 +11,15 @@ from sessions import identities, run_parties
 from harness.markets import DAY, random_case, rescaled
 from lemd.errors import VerificationError
 from lemd.market.outcome import Reading
+from lemd.market.settlement import reported
 from lemd.market.settlement import settle as settle_in_the_clear
 from lemd.mpc.commitment import Commitment
 from lemd.mpc.field import Vector
 from lemd.protocol import verification
 from lemd.protocol.clearing import clear
+from lemd.protocol.meter_status import Evidence
 from lemd.protocol.payoffs import commit_payoffs
-from lemd.protocol.settlement import Evidence, settle, settled_in_absence
+from lemd.protocol.settlement import settle, settled_in_absence
 from lemd.protocol.states import TRANSITIONS, Event, State, advance
 from lemd.protocol.transcript import Binding, verify, verify_statement
 from lemd.records.market import BILL
@@ -56,7 +58,9 @@ class Day:
 
         async def party(session):
             me = session.me
-            evidence = Evidence(readings.get(me), operation.signal_kw if me == "0" else None)
+            evidence = Evidence(
+                readings.get(me), reported(None, operation.signal_kw) if me == "0" else None
+            )
             return await settle(
                 session, self.identities[me], ATTEMPT, cleared[me], holders, evidence
             )
@@ -82,7 +86,7 @@ def settled(day):
 
 
 def assert_equals_clear_settlement(day, outcomes, readings, tolerance=2e-5):
-    bills = settle_in_the_clear(day.public, day.awards, readings, day.operation().signal_kw)
+    bills = settle_in_the_clear(day.public, day.awards, readings, day.operation().signal_kw).bills
     for node, outcome in outcomes.items():
         found = outcome.own.bill
         assert found.final_balance == pytest.approx(bills[node].final_balance, abs=tolerance)

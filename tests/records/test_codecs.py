@@ -12,6 +12,7 @@ import pytest
 from sessions import run_parties
 
 from lemd.errors import InputError, PeerError
+from lemd.market.gaps import Coverage
 from lemd.market.openings import Opening
 from lemd.node.store import Store, StoreError
 from lemd.records.clearing import CLEARING_RECORD, OWN_CLEARING
@@ -100,7 +101,7 @@ def test_a_malformed_payload_is_blamed_on_its_sender(sender, payload):
 
     async def party(session):
         mine = Codec(lambda _: payload, codec.read) if session.me == sender else codec
-        state = MeterState(*[True] * 3)
+        state = MeterState(Coverage.of(None, 24), True)
         await session.publish(Opening.METER_STATES, mine, state, session.members)
 
     with pytest.raises(PeerError) as caught:
