@@ -125,7 +125,7 @@ class RecordedForecast:
         """The forecast file's columns, with NaN where it lacks the day."""
         with suppress(InputError):
             if self.own.forecast:
-                return day_series(read_household(self.own, self.market, gaps=True), day)
+                return day_series(read_household(self.own, self.market, skipped=[]), day)
         return None
 
     def forecast(self, day: Day, notes: list[str]) -> dict[str, Floats]:

@@ -119,7 +119,7 @@ class SignalSender:
         market, path = self._wiring.market, self._wiring.own.outsiders
         seen, given_kw = self._book.column(_BESIDE), None
         with suppress(InputError):
-            given = read_outsiders(path, market, gaps=True) if path else None
+            given = read_outsiders(path, market, skipped=[]) if path else None
             outsiders = outsiders_on(market.grid, given, day)
             if given and outsiders and np.isfinite(outsiders.load_kw).all():
                 given_kw, axis = outsiders.load_kw.sum(axis=0), CommonAxis([seen, given])
