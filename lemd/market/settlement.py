@@ -102,6 +102,17 @@ def _netted_price(
     return np.clip(found, *netted_range(public, state))
 
 
+def price_at_root(public: MarketDay, imported_kw: Floats) -> Floats:
+    """The day-ahead price that the substation's schedule implies.
+
+    Where it trades nothing, the price lies between the two sides, and spot stands in for it.
+    """
+    prices = public.traded_prices
+    idle = abs(imported_kw) <= _CANCELLED * np.max(abs(imported_kw))
+    between = np.clip(prices.spot, prices.sell, prices.buy)
+    return np.where(idle, between, np.where(imported_kw > 0, prices.buy, prices.sell))
+
+
 def netted_range(public: MarketDay, state: Regulation) -> tuple[Floats, Floats]:
     """The least and the most that the netted price can be, which any node can check."""
     prices, premiums = public.traded_prices, np.array(_premiums(public.prices, state))

@@ -11,7 +11,7 @@ from lemd.errors import PeerError
 from lemd.market.gaps import Coverage
 from lemd.market.openings import Opening
 from lemd.market.outcome import Award, Reading, Regulation, Schedule
-from lemd.market.settlement import netted_range, opens_total, regulation, reported
+from lemd.market.settlement import netted_range, opens_total, price_at_root, regulation, reported
 from lemd.mpc.field import Vector, signed
 from lemd.mpc.session import Session
 from lemd.protocol.amounts import ALPHA_BITS, Units
@@ -81,7 +81,7 @@ async def meter_status(
 async def _lost_award(
     session: Session, units: Units, cleared: ClearedDay, schedules: Mapping[str, Sequence[int]]
 ) -> Award | None:
-    """For a substation that lost its state: its schedule, with the spot price for its own."""
+    """For a substation that lost its state: its schedule, and the price that this implies."""
     public, root = cleared.public, cleared.public.market.substation
     opened = await session.open(
         [(Opening.OWN_SCHEDULE, 2 * public.day.steps * (session.me == root))],
@@ -90,7 +90,8 @@ async def _lost_award(
     if not opened:
         return None
     power, alpha = np.array([signed(value) for value in opened], dtype=float).reshape(2, -1)
-    return Award(Schedule(power * units.kw, alpha / 2**ALPHA_BITS), public.prices.spot, 0, 0)
+    schedule = Schedule(power * units.kw, alpha / 2**ALPHA_BITS)
+    return Award(schedule, price_at_root(public, schedule.injection_kw), 0, 0)
 
 
 async def price_regulation(
