@@ -6,9 +6,9 @@ import hashlib
 import math
 import re
 from collections.abc import Mapping
+from importlib.metadata import version
 from typing import Any
 
-from lemd import __version__
 from lemd.formats.mqtt_table import MqttTable
 from lemd.market.assets.base import Asset
 from lemd.market.assets.car import Car
@@ -75,7 +75,7 @@ def discovery_message(
     device = _identifier(prefix)
     return {
         "device": {"identifiers": [device], "name": f"lemd {node}", "model": market.name},
-        "origin": {"name": "lemd", "sw_version": __version__},
+        "origin": {"name": "lemd", "sw_version": version("lemd")},
         "availability_topic": f"{prefix}/status",
         "components": {
             key: found | {"unique_id": f"{device}_{key}"} for key, found in parts.items()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 
 from lemd.market.public import Market
@@ -19,7 +19,10 @@ class PlanStep:
 
 
 class PlanShelf:
-    """Plans are needed every few seconds, so cleared ones, which never change, are kept."""
+    """Plans are needed every few seconds, so cleared ones, which never change, are kept.
+
+    Their prices are those of drawing, so they include the network's local fee.
+    """
 
     def __init__(self, market: Market, store: Store) -> None:
         self.market, self._store = market, store
@@ -36,8 +39,13 @@ class PlanShelf:
             plan = self._store.plan(day)
             # A plan from before the market changed the length of its steps does not fit them.
             fits = plan and len(plan.schedule.injection_kw) == steps.steps
-            self._kept[day] = steps, plan if fits else None
+            self._kept[day] = steps, self._with_fee(day, plan) if plan and fits else None
         return self._kept[day]
+
+    def _with_fee(self, day: date, plan: Plan) -> Plan:
+        if plan.price_per_mwh is None or not (cleared := self._store.cleared(day)):
+            return plan
+        return replace(plan, price_per_mwh=plan.price_per_mwh + cleared.public.local_fee_per_mwh)
 
     def at(self, time: float) -> PlanStep | None:
         day, plan = self.on(self.date_at(time))

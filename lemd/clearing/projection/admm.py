@@ -133,6 +133,7 @@ def _finish(
         tuple(history),
         tuple(limit.name for limit in active),
         relaxed,
+        sigma_kw=totals.sigma_kw,
     )
     inverse_penalty = blocks.inverse_penalty[0, 0] or math.inf
     schedule = read_schedule(public, own, blocks.model, participation(held_kw, held.summed, root))
