@@ -50,16 +50,17 @@ class _Charger:
                 added = (np.asarray(track.level) - rest)[step:]
                 self.gain[step] = added[0] / -track.power_kw[step]
                 self.keep[step + 1 :] = added[1:] / np.maximum(added[:-1], 1e-300)
-        self.owed_kw = self.level = np.zeros(1)
+        self.owed_kw = self.pace_kw = self.level = np.zeros(1)
 
     def more_kw(self, step: int, spare_kw: Floats) -> Floats:
         """What it draws beyond its plan."""
         if not step:
-            self.owed_kw = self.level = np.zeros(1)
+            self.owed_kw = self.pace_kw = self.level = np.zeros(1)
+        spare_kw = np.where(np.isinf(spare_kw), self.pace_kw, spare_kw)
         planned = self.plan_kw[step]
         most = max(self.most_kw[step] + planned, 0)
         more: Floats = np.clip(np.minimum(self.owed_kw, spare_kw), min(planned, 0), most)
-        self.owed_kw = self.owed_kw - more
+        self.owed_kw, self.pace_kw = self.owed_kw - more, np.maximum(self.pace_kw, -more)
         self.level = self.keep[step] * self.level + self.gain[step] * more
         return more
 
@@ -97,10 +98,7 @@ class _Node:
         cut = np.minimum(planned if np.isinf(above) else 0, available)
         deviation = error_kw + planned - cut
         for charger in self.chargers.values():
-            spare = (
-                self.own.sigma_kw[step] + 0 * deviation if np.isinf(below) else deviation + below
-            )
-            deviation = deviation - charger.more_kw(step, spare)
+            deviation = deviation - charger.more_kw(step, deviation + below)
         further = np.clip(deviation - above, 0, available - cut)
         self._left_kw = available - cut - further
         return np.asarray(deviation - further)

@@ -1,7 +1,7 @@
 """Caps: each node's part of the room that a schedule leaves below a limit.
 
 A limit that is near in a step names a level λ for it, and a node that presses on that limit may
-then stray from its schedule by λ·σ at most. So the caps of all nodes together fit in the room.
+then stray from its schedule by λ·σ at most. The export caps of all nodes together fit in the room.
 """
 
 from __future__ import annotations
@@ -24,10 +24,13 @@ from lemd.market.uncertainty import CHARGERS, Totals, follows_caps
 
 # Levels are public, so they are rounded down to this part of σ.
 LEVEL_STEP = 1 / 8
+# A limit is near where its room is under z times the public spread, or binds at just that.
+_NEAR = 1.01
 # With this many times z of room, a plant needs no cap.
 _AMPLE = 2.0
 # Errors in demand count in full, so chargers are capped only where the room is within this many
-# times their margin. The cap then cuts off the tails that a normal error does not have.
+# times their margin, and at z·σ. That cuts off the tails that a normal error does not have. A lower
+# cap would shed every small error too, which leaves cars short and gives the reserve signal a mean.
 _TIGHT = 1.25
 
 # A limit's levels by step, infinite where it names none. Its three rows are for the exports of the
@@ -38,7 +41,7 @@ Levels = Floats
 class Caps:
     """One day's sums for the caps, and what follows from them."""
 
-    inputs = ("power", "reserve", "sigma", "plant sigma")
+    inputs = ("power", "reserve", "plant sigma")
 
     def __init__(self, public: MarketDay, view: Sensitivity, totals: Totals) -> None:
         self.public, self.view, self.totals = public, view, totals
@@ -46,7 +49,6 @@ class Caps:
         self.plan: dict[str, Terms] = {
             "power": [("power", view.resistance)],
             "reserve": [("reserve", view.resistance)],
-            "sigma": [("sigma", raising[1])],
             "raising": [raising],
         }
         if lowering:
@@ -57,7 +59,7 @@ class Caps:
         """A node's `inputs`, in units of a typical power."""
         plant_kw = own.sigma_kw * follows_caps(self.public, own, Renewable)
         reserve_kw = schedule.participation * self.totals.sigma_kw
-        rows_kw = np.array([schedule.injection_kw, reserve_kw, own.sigma_kw, plant_kw])
+        rows_kw = np.array([schedule.injection_kw, reserve_kw, plant_kw])
         return rows_kw / self.totals.power_kw
 
     def sums(
@@ -79,17 +81,20 @@ class Caps:
         above, below = bounds.width_kw - away, bounds.width_kw + away
         upper_kw, lower_kw = bounds.margins_kw(found["reserve"])
 
-        def level(room_kw: Floats, margin_kw: Floats | float, sigma_kw: Floats) -> Floats:
-            near = (room_kw < bounds.z * self.totals.spread_kw) & (sigma_kw > 1e-6 * unit)
+        near_kw = _NEAR * bounds.z * self.totals.spread_kw
+
+        def level(room_kw: Floats, margin_kw: Floats, sigma_kw: Floats) -> Floats:
+            near = (room_kw < near_kw) & (sigma_kw > 1e-6 * unit)
             part = np.maximum(room_kw - margin_kw, 0) / np.where(near, sigma_kw, 1)
             rounded = np.floor(part / LEVEL_STEP) * LEVEL_STEP
             return np.where(near & (part < _AMPLE * bounds.z), rounded, np.inf)
 
+        tight = (below < np.minimum(near_kw, _TIGHT * lower_kw)) & (lower_kw > 1e-6 * unit)
         return np.array(
             [
                 level(above, upper_kw, found["raising"]),
                 level(below, lower_kw, -found.get("lowering", 0 * away)),
-                level(below, 0.0, found["sigma"] * (below < _TIGHT * lower_kw)),
+                np.where(tight, np.ceil(bounds.z / LEVEL_STEP) * LEVEL_STEP, np.inf),
             ]
         )
 

@@ -58,7 +58,7 @@ class Opening(Enum):
         "clearing",
         "owner",
         "with caps, for each limit that it owns, the weighted sums of the final schedules, of "
-        "reserve, of σ, and of the σ of nodes that can turn a plant down",
+        "reserve, and of the σ of nodes that can turn a plant down",
     )
     CAP_LEVELS = (
         "clearing",

@@ -73,22 +73,23 @@ def follow(
             if isinstance(asset, CHARGERS):
                 spare_kw = injection_kw() - asked_kw + below_kw
                 day = real.asset_day(name, public)
-                tracks[name] = _back_off(asset, day, tracks[name], spare_kw, own.sigma_kw)
+                tracks[name] = _back_off(asset, day, tracks[name], spare_kw)
     if schedule.export_cap_kw is not None:
         tracks = turn_down(public, real, tracks, asked_kw + above_kw)
     return injection_kw(), tracks
 
 
-def _back_off(
-    charger: Asset, day: AssetDay, track: Track, spare_kw: Floats, pace_kw: Floats
-) -> Track:
+def _back_off(charger: Asset, day: AssetDay, track: Track, spare_kw: Floats) -> Track:
     """Draw less where `spare_kw` is negative, and make up for it as soon as there is room.
 
-    In a step without a cap it adds `pace_kw` at most, which the limits' margins can take.
+    In a step without a cap it adds no more than it gave up in one step. That moves an error to
+    where the grid has more room, and never makes it larger.
     """
     planned_kw, wanted_kw, owed_kw = track.power_kw, track.power_kw.copy(), 0.0
-    for step, spare in enumerate(np.where(np.isinf(spare_kw), pace_kw, spare_kw)):
-        more_kw = max(min(owed_kw, spare), min(planned_kw[step], 0))
+    pace_kw = 0.0
+    for step, spare in enumerate(spare_kw):
+        more_kw = max(min(owed_kw, pace_kw if np.isinf(spare) else spare), min(planned_kw[step], 0))
+        pace_kw = max(pace_kw, -more_kw)
         if abs(more_kw) > 1e-9:
             wanted_kw[step] -= more_kw
             track = charger.simulate(day, wanted_kw)
