@@ -47,18 +47,25 @@ def past_day(
     schedule: Schedule,
     metered_kw: Floats | None,
     signal_kw: Floats,
+    estimated: Sequence[int] = (),
 ) -> PastDay:
-    """Steps with caps are left out, since caps hide the errors. So is a signal of all zeros."""
+    """Steps with caps are left out, since caps hide the errors.
+
+    So are the `estimated` steps of the node's meter, and a signal of exactly zero, which stands
+    for one that was not recorded.
+    """
     hidden = np.zeros(day.steps)
     if schedule.signal_limit_kw is not None:
         hidden[np.isfinite(schedule.signal_limit_kw)] = np.nan
     asked_kw = schedule.injection_kw - schedule.participation * signal_kw
+    error_kw = (np.nan if metered_kw is None else metered_kw) - asked_kw + hidden
+    error_kw[list(estimated)] = np.nan
     return PastDay(
         day,
         series["sigma_kw"],
         series["generation_kw"],
-        (np.nan if metered_kw is None else metered_kw) - asked_kw + hidden,
-        signal_kw + (hidden if signal_kw.any() else np.nan),
+        error_kw,
+        np.where(signal_kw == 0, np.nan, signal_kw + hidden),
     )
 
 

@@ -33,11 +33,10 @@ def _past(
         day = public.day.shifted(-age)
         if (series := stated.get(str(day.date))) is None:
             continue
-        plan, settled = store.plan(day.date), store.settled(day.date)
+        plan, settled = store.plan(day.date), store.latest(day.date)
         if not (plan and plan.cleared and settled and settled.own) or settled.record.trial:
             continue
         bill, signal_kw = settled.own.bill, settled.record.regulation.signal_kw
         # The market's step may have changed since.
         if len(signal_kw) == len(series["sigma_kw"]) == day.steps:
-            metered_kw = None if bill.recovered else bill.metered_kw
-            yield past_day(day, series, plan.schedule, metered_kw, signal_kw)
+            yield past_day(day, series, plan.schedule, bill.metered_kw, signal_kw, bill.estimated)

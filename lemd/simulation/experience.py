@@ -22,14 +22,14 @@ class Experience:
     def note(self, result: DayResult) -> DayResult:
         """Remember a settled day, and hand it on."""
         for node, found in result.nodes.items():
-            metered_kw = None if found.bill.recovered else found.bill.metered_kw
             self._past[node].append(
                 past_day(
                     result.public.day,
                     found.inputs.series,
                     found.award.schedule,
-                    metered_kw,
+                    found.bill.metered_kw,
                     result.regulation.signal_kw,
+                    found.bill.estimated,
                 )
             )
         return result

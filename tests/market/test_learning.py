@@ -5,11 +5,13 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
+from sunny_street import sunny_street
 
 from harness.markets import DAY, random_case
 from lemd.market.learning import learnt, past_day
 from lemd.market.outcome import Schedule
 from lemd.market.uncertainty import total_terms, totals_from
+from lemd.simulation.run import simulate
 
 HOMES, STATED_KW = 20, 0.5
 ZERO = np.zeros(24)
@@ -27,7 +29,7 @@ def street():
     return case.public(DAY), nodes
 
 
-def after(street, errors_kw, schedule=None, signal=True):
+def after(street, errors_kw, schedule=None, signal=True, estimated=()):
     """Every node's bid after these errors, by day, home and step."""
     public, nodes = street
     found = {}
@@ -39,6 +41,7 @@ def after(street, errors_kw, schedule=None, signal=True):
                 schedule or Schedule(ZERO, ZERO),
                 errors[place - 1],
                 errors.sum(axis=0) * signal,
+                estimated,
             )
             for age, errors in enumerate(errors_kw, 1)
         ]
@@ -81,6 +84,26 @@ def test_capped_steps_and_a_missing_signal_teach_nothing(street):
     alone = after(street, errors_kw, signal=False)["1"]
     assert alone.sigma_kw[0] > 0.9
     assert not alone.common_kw.any()
+
+
+def test_estimated_steps_teach_nothing_and_the_rest_of_their_day_still_does(street):
+    errors_kw = drawn(1.0, 0.0)
+    errors_kw[:, :, 5] = 50
+    found = after(street, errors_kw, estimated=(5,))["1"]
+    assert found.sigma_kw == pytest.approx(1 + ZERO, rel=0.1)
+
+
+def test_a_simulated_home_learns_from_days_with_a_gap_in_its_meter():
+    case = sunny_street(3, days=2, voltage_max_pu=1.2)
+    forecast = case.households["1"].forecast
+    kw = 0.5 - forecast.columns["generation_kw"] + np.resize([2.0, -2.0], 48)
+    replay = {"1": replace(forecast, columns={"kw": kw})}
+    first, second = (
+        day.summary.reserve_price[2]
+        for day in simulate(case, days=2, solver="central", replay=replay, silent=["1@02:00-03:00"])
+    )
+    # The substation holds all reserve, so its price is in proportion to s.
+    assert second > 2 * first
 
 
 def test_a_market_that_names_no_new_key_learns_nothing():
