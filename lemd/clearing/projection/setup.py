@@ -17,7 +17,7 @@ from lemd.market.moments import OUTSIDER_ROWS, Moments
 from lemd.market.openings import Opening
 from lemd.market.outcome import Schedule
 from lemd.market.private import NodeDay
-from lemd.market.public import MarketDay
+from lemd.market.public import Market, Method
 from lemd.market.timeline import Floats
 from lemd.market.uncertainty import Totals as Totals
 from lemd.market.uncertainty import total_terms, totals_from
@@ -64,15 +64,14 @@ class LimitSums(LinearMap):
         return dict(zip(self.owned(node), sums, strict=True))
 
 
-def check_method(public: MarketDay) -> None:
+def check_method(market: Market, method: Method) -> None:
     """The neighbour method's own equations are those of a balanced, lossless feeder of members."""
-    market = public.market
     keys = {
         "a node's phases": market.unbalanced,
         'model = "ac-safe"': market.grid.model == "ac-safe",
         "outsiders = true": market.grid.outsiders,
     }
-    if public.method.consensus == "neighbour" and any(keys.values()):
+    if method.consensus == "neighbour" and any(keys.values()):
         named = " and ".join(key for key, used in keys.items() if used)
         raise InputError(
             f"market.toml: --consensus neighbour cannot clear a market with {named}; "
@@ -81,7 +80,7 @@ def check_method(public: MarketDay) -> None:
 
 
 def market_totals(network: Network, own: NodeDay) -> Steps[Totals]:
-    check_method(network.public)
+    check_method(network.public.market, network.public.method)
     mine = total_terms(network.public, own)
     opened: Slice = yield Combine(sum_opening=Opening.TOTALS, summed=mine)
     return totals_from(network.public, opened.summed, network.flexible)
