@@ -106,6 +106,7 @@ def _from_grid(folder: Path, source: str, kv: float | None, chosen: Mapping[str,
     from lemd.errors import InputError
     from lemd.importers.grids.draft import Choices, draft_market
     from lemd.importers.grids.source import read_network
+    from lemd.mpc.session import threshold_of
     from lemd.scaffold.new_market import write_folder
     from lemd.scaffold.templates import case_files
 
@@ -128,13 +129,24 @@ def _from_grid(folder: Path, source: str, kv: float | None, chosen: Mapping[str,
     )
     for note in draft.notes:
         _say(note, "- ")
+    colluders = [threshold_of(n) + 1 for n in (len(market.holders), market.fewest_holders)]
     if market.committee:
         _say(
             f"To keep {len(market.nodes)} nodes fast, market.toml proposes a committee: "
-            f"{', '.join(market.committee)}. Privacy then rests on an honest majority of these "
-            "five: any three of them together can read every node's data.",
+            f"{', '.join(market.committee)}. Privacy then rests on an honest majority of these.",
             "- ",
         )
+    _say(
+        f"Any {colluders[0]} of the {len(market.holders)} nodes that hold shares can together read "
+        f"every node's data. A session needs a quorum of {market.fewest_holders}, of whom it takes "
+        f"{colluders[1]}.",
+        "- ",
+    )
+    _say(
+        "Every load of the source is a member. If some homes stay out, remove their nodes and set "
+        "outsiders = true in market.toml.",
+        "- ",
+    )
     place, zone = shlex.quote(str(folder)), f"--timezone {market.timezone}"
     print(
         "To replace the placeholders, with data for the same days:\n"

@@ -23,6 +23,7 @@ from lemd.market.private import Household
 from lemd.market.public import Market, Node
 from lemd.market.timeline import Day
 from lemd.scaffold import synthetic
+from lemd.scaffold.rules import safe_quorum
 from lemd.scaffold.templates import node_text
 
 _ROLES = ("consumer", "prosumer", "battery")
@@ -100,7 +101,8 @@ def add_node(
     if phases is not None:
         entry["phases"] = phases.lower()
     data = read_toml(file)
-    grown = parse_market(data | {"nodes": [*data["nodes"], entry]}, "--add-node")
+    changes = {"quorum": quorum} if (quorum := _grown_quorum(market)) else {}
+    grown = parse_market(data | changes | {"nodes": [*data["nodes"], entry]}, "--add-node")
     node = grown.nodes[-1]
 
     days = _priced_days(file.parent, market)
@@ -116,8 +118,18 @@ def add_node(
     if forecast:
         files[f"nodes/{name}.csv"] = format_profile(forecast, market.zone)
     with _created(file.parent, files):
-        _replace(file.resolve(), _with_entry(read_bytes(file), str(file), entry), grown)
+        _replace(file.resolve(), _with_entry(read_bytes(file), str(file), entry, quorum), grown)
     return node
+
+
+def _grown_quorum(market: Market) -> int | None:
+    """With one more holder, a safe quorum stays safe, and any other stays a majority."""
+    holders = len(market.holders)
+    if market.committee or market.quorum is None:
+        return None
+    if market.quorum >= safe_quorum(holders):
+        return max(market.quorum, safe_quorum(holders + 1))
+    return max(market.quorum, (holders + 1) // 2 + 1)
 
 
 def _next_address(market: Market) -> str | None:
@@ -137,7 +149,7 @@ def _priced_days(folder: Path, market: Market) -> list[Day]:
     return [today.shifted(number) for number in range(8)]
 
 
-def _with_entry(old: bytes, label: str, entry: Mapping[str, str]) -> bytes:
+def _with_entry(old: bytes, label: str, entry: Mapping[str, str], quorum: int | None) -> bytes:
     """The file with one more node, its line ends and its UTF-8 mark kept."""
     import tomlkit
     from tomlkit.exceptions import TOMLKitError
@@ -147,6 +159,8 @@ def _with_entry(old: bytes, label: str, entry: Mapping[str, str]) -> bytes:
         document = tomlkit.parse(decode(old, label))
     except TOMLKitError as error:
         raise InputError(f"{label}: cannot be edited ({error}); retype that line") from None
+    if quorum is not None and document["quorum"] != quorum:
+        document["quorum"] = quorum
     nodes = document["nodes"]
     if isinstance(nodes, Array):
         pairs = (f"{key} = {tomlkit.string(value).as_string()}" for key, value in entry.items())

@@ -25,6 +25,10 @@ _MARKET = {
         "read every node's data. Choose members who are independent of each other, or remove the "
         "line, and every node holds shares."
     ),
+    "quorum": (
+        "How many holders of shares a session needs. A majority of those present can read every "
+        "node's data, so a lower quorum lets more be away, and fewer collude."
+    ),
     "nodes": (
         "Roles: substation (exactly one), prosumer, battery, and consumer (nothing to dispatch, "
         "though it may have PV). A bus holds any number of nodes. A node on one phase names it in "
@@ -33,6 +37,21 @@ _MARKET = {
     ),
     "prices.file": "Columns time,spot,up,down, per MWh. `lemd import prices` converts an export.",
     "prices.tariff_per_mwh": "The substation buys at spot plus this, and sells at spot less this.",
+    "settlement.imbalance": (
+        "Members' deviations cancel before the upper grid's tariff applies. The paper's rule, "
+        '"two-price", charges each home for its own.'
+    ),
+    "settlement.recovery": (
+        "A missing reading is the node's schedule, and its part of what is unexplained. "
+        '"equal" splits a total among the silent meters.'
+    ),
+    "settlement.rent": 'Congestion rent goes back to the "members", or stays with the "operator".',
+    "settlement.final_after_days": "For so many days, late readings can still revise a statement.",
+    "grid.model": 'Limits hold in an AC power flow. "lindistflow" leaves out the losses.',
+    "grid.outsiders": (
+        "Set this to true if homes on the feeder are not members, so that no silent meter is "
+        "charged with their load. The substation's file can then name a forecast of that load."
+    ),
     "risk.voltage": "The accepted probability that a limit of each kind breaks in a step.",
     "deadlines.clearing": "For daemons: when they clear tomorrow and settle yesterday, local time.",
     "deadlines.join_seconds": "How long a session waits for a missing node.",
@@ -93,7 +112,10 @@ def _annotated(text: str, head: Iterable[str], comments: Mapping[str, str]) -> s
 
 def market_text(market: Market, notes: Iterable[str] = ()) -> str:
     head = "The public side of the market: every node holds this same file. Check it with "
-    return _annotated(format_market(market), [head + "`lemd check`.", *notes], _MARKET)
+    text = format_market(market)
+    if not market.grid.outsiders:
+        text = text.replace("\nlines = [", "\noutsiders = false\nlines = [")
+    return _annotated(text, [head + "`lemd check`.", *notes], _MARKET)
 
 
 def node_text(household: Household, role: Role, notes: Iterable[str] = ()) -> str:

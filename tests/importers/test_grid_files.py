@@ -295,6 +295,15 @@ def test_a_damaged_file_gives_a_sound_market_or_a_clear_error(data, sample):
         )
 
 
+def test_placeholders_fit_the_phase_that_they_are_on():
+    text = "from,to,r,x,limit_kva,p_kw,phase\nA,B,0.05,0.02,18,5,{}\nB,C,0.05,0.02,18,5,a\n"
+    apart, together = (draft_market(table(text.format(k)), Choices(days=1)) for k in "ba")
+    assert [any("scaled to" in n for n in d.notes) for d in (apart, together)] == [False, True]
+    case, day = together.case, together.case.days[0]
+    supply = clear_central(case.public(day), case.private(day)).awards["A"]
+    assert 4 < supply.schedule.injection_kw.max() < 6
+
+
 def test_placeholders_shrink_until_a_weak_grid_clears():
     draft = draft_market(table(LINES.replace(",100", ",3")), Choices())
     assert any("scaled to" in note for note in draft.notes)

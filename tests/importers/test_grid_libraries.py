@@ -67,7 +67,7 @@ def test_case33bw_at_its_peak_has_pandapowers_voltages():
     print(f"case33bw: {error:.5f} pu, lowest {net.res_bus.vm_pu.min():.3f}")
     # LinDistFlow leaves out the losses, 5 % of this load, and so about as much of the 0.087 drop.
     assert error < 0.05 * 0.087
-    assert len(case.market.committee) == 5
+    assert len(case.market.committee) == 7
     assert case.market.substation in case.market.committee
 
 

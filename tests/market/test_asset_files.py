@@ -91,7 +91,7 @@ def test_a_lossy_battery_is_close_to_the_mixed_integer_optimum():
 def test_the_street_is_what_its_script_writes(tmp_path):
     subprocess.run([sys.executable, ROOT / "scripts/make-street", tmp_path], check=True, timeout=60)
     written = [path.relative_to(tmp_path) for path in tmp_path.rglob("*.*")]
-    assert len(written) == 27
+    assert len(written) == 28
     for name in written:
         assert (tmp_path / name).read_text() == (ROOT / "configs/street" / name).read_text()
 

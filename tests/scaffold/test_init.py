@@ -12,7 +12,9 @@ from lemd.cli.init import register
 from lemd.errors import InputError
 from lemd.formats.folder import example_folder, read_case
 from lemd.formats.market_file import read_market
-from lemd.market.public import Node
+from lemd.market.public import Node, SettlementRules
+from lemd.mpc.session import threshold_of
+from lemd.scaffold.rules import safe_quorum
 
 LINES = 'from,to,r_ohm,x_ohm\nTrafo,a/b,0.02,0.01\na/b,A_B,0.03,0.01\na/b,"..ü ""x""",0.04,0.02\n'
 TABLES = """name = "t"  # ours
@@ -78,8 +80,41 @@ def test_a_large_market_gets_a_committee_and_is_told_the_price(tmp_path):
     rows = "".join(f"0,{bus},0.01,0.01\n" for bus in range(1, 21))
     (tmp_path / "lines.csv").write_text("from,to,r,x\n" + rows)
     output = init(tmp_path / "m", "--grid", tmp_path / "lines.csv", "--days", 1)
-    assert read_market(tmp_path / "m/market.toml").committee == ("0", "1", "6", "11", "16")
-    assert "honest majority" in " ".join(output.split())
+    assert read_market(tmp_path / "m/market.toml").committee == (
+        "0",
+        "1",
+        "4",
+        "7",
+        "11",
+        "14",
+        "17",
+    )
+    assert "Any 4 of the 7 nodes" in " ".join(output.split())
+    assert "quorum of 5, of whom it takes 3" in " ".join(output.split())
+
+
+def test_a_new_market_names_the_new_rules_and_the_example_does_not(market):
+    for folder in (market, example_folder("street")):
+        found = read_market(folder / "market.toml")
+        assert found.settlement == SettlementRules("netted", "scheduled", "members", 16)
+        assert (found.grid.model, found.quorum) == ("ac-safe", safe_quorum(len(found.nodes)))
+        assert found.grid.outsiders == (folder != market)
+    assert "\noutsiders = false\n" in (market / "market.toml").read_text()
+    paper = read_market(example_folder() / "market.toml")
+    assert (paper.settlement, paper.grid.model) == (SettlementRules(), "lindistflow")
+
+
+def test_a_safe_quorum_costs_one_colluder_at_most_and_lets_some_be_away():
+    for holders in range(4, 60):
+        quorum = safe_quorum(holders)
+        assert holders // 2 < quorum <= holders - (1 if holders < 7 else 2)
+        assert threshold_of(quorum) >= threshold_of(holders) - 1
+
+
+def test_the_quorum_grows_with_the_market(market):
+    for count in range(5, 10):
+        init(market, "--add-node", f"n{count}", "--bus", "A_B")
+        assert read_market(market / "market.toml").quorum == safe_quorum(count)
 
 
 def test_bad_input_exits_with_2_and_writes_nothing(tmp_path):
@@ -92,10 +127,10 @@ def test_bad_input_exits_with_2_and_writes_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("role", ["consumer", "prosumer", "battery"])
-def test_an_added_node_changes_one_line_of_the_market_file(market, role):
+def test_an_added_node_changes_only_its_line_and_the_quorum(market, role):
     file = market / "market.toml"
     file.write_bytes(codecs.BOM_UTF8 + file.read_bytes().replace(b"\n", b"\r\n"))
-    before = file.read_bytes().split(b"\r\n")
+    before = file.read_bytes().replace(b"quorum = 3", b"quorum = 4").split(b"\r\n")
     init(market, "--add-node", "new one", "--bus", "A_B", "--role", role)
     assert [x for x in file.read_bytes().split(b"\r\n") if b"new one" not in x] == before
     case = read_case(market, every_day=True)

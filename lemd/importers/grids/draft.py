@@ -6,7 +6,7 @@ import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
 
@@ -27,10 +27,12 @@ from lemd.market.private import Household
 from lemd.market.public import FEWEST_PARTIES, Market, Node, Role
 from lemd.market.timeline import Day, Floats
 from lemd.scaffold import synthetic
+from lemd.scaffold.rules import with_new_rules
 from lemd.scaffold.templates import loopback_address
 
 LARGE_MARKET = 20
-COMMITTEE = 5
+# With two of them away, it still takes three to read the shares.
+COMMITTEE = 7
 MAX_FORECAST_ROWS = 5_000_000
 _HOME_KW = 2.0
 
@@ -87,6 +89,7 @@ def draft_market(network: ImportedGrid, choices: Choices) -> Draft:
         export_tariff_per_mwh=10.0,
         committee=_committee(nodes, set(by_node)),
     )
+    market = with_new_rules(market)
     parse_market(market_data(market), network.label)
     first = market.day(choices.day or (date(2016, 6, 6) if real else synthetic.FIRST_DAY))
     if len(nodes) * choices.days * first.steps > MAX_FORECAST_ROWS:
@@ -104,7 +107,7 @@ def draft_market(network: ImportedGrid, choices: Choices) -> Draft:
         homely = f" A bus without any load has a {_HOME_KW:g} kW home." if homes else ""
         notes.append(f"The forecasts are placeholders that peak at the source's loads.{homely}")
     market, forecasts = fitted(network, market, days, series, bool(homes), notes)
-    if market.grid != grid:
+    if replace(market.grid, model=grid.model) != grid:
         notes.append(
             f"The voltage band is widened to {market.grid.voltage_min_pu:g}-"
             f"{market.grid.voltage_max_pu:g} pu, to leave room around the substation's setpoint."

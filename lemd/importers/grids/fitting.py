@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,12 +12,16 @@ import numpy as np
 from lemd.errors import InputError
 from lemd.importers.grids.headroom import carries
 from lemd.importers.grids.network import ImportedGrid
+from lemd.market.case import Case
 from lemd.market.grid import Grid
 from lemd.market.public import Market
 from lemd.market.timeline import Day, Floats, Profile
 from lemd.scaffold import synthetic
 
 _LOST_LOAD_PER_MWH = 5000.0
+# A market on the very edge of a limit is hard to clear, so placeholders use only this part of
+# each. They may come closer where that keeps the source's own loads.
+_USABLE, _USABLE_AT_MOST = 0.95, 0.99
 
 
 def around_setpoint(grid: Grid, room_pu: float) -> Grid:
@@ -38,22 +43,32 @@ def fitted(
     notes: list[str],
 ) -> tuple[Market, dict[str, Profile]]:
     """Forecasts by node, and a market that clears with them. Real profiles stay as they are."""
-    stacked = np.array(list(series.values())).reshape(len(series), 3, sum(d.steps for d in days))
-    buses = [market.by_id[node].bus for node in series]
-    demand, reactive, generation = market.grid.at_buses(buses, stacked).swapaxes(0, 1)
-    sigma = synthetic.sigma_kw(demand, generation)
+    prices, starts = synthetic.prices(days), np.cumsum([0, *(day.steps for day in days)])
+    columns = {
+        node: np.vstack([rows, synthetic.sigma_kw(*rows[::2])]) for node, rows in series.items()
+    }
 
-    def fits(size: float, error: float) -> bool:
-        injection = size * (generation - demand)
-        return carries(market.grid, injection, size * reactive, size * error * sigma)
+    def fits(size: float, error: float, usable: float = _USABLE) -> bool:
+        case, scale = Case(market, prices, {}), size / usable * np.array([[1], [1], [1], [error]])
+        return all(
+            carries(
+                case.public(day.date),
+                {
+                    node: scale * rows[:, start : start + day.steps]
+                    for node, rows in columns.items()
+                },
+            )
+            for day, start in zip(days, starts, strict=False)
+        )
 
     size = error = 1.0
     if not fits(size, error):
         market = replace(market, grid=around_setpoint(market.grid, 0.005))
     if network.shapes is None:
         error = next((part for part in (1.0, 0.5) if fits(1.0, part)), 0.25)
-        sizes = (float(f"{0.95**power:.2g}") for power in range(140 if invented else 46))
-        size = next((part for part in sizes if fits(part, error)), 0.0)
+        sizes = [float(f"{0.95**power:.2g}") for power in range(140 if invented else 46)]
+        if not fits(size, error, _USABLE_AT_MOST):
+            size = [*sizes, 0.0][bisect_left(sizes, True, key=lambda part: fits(part, error))]
         if not size:
             raise InputError(
                 f"{network.label}: the grid carries less than a tenth of its loads within its "

@@ -2,36 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from lemd.market.grid import Grid
-from lemd.market.limits import line_bounds
-from lemd.market.public import Margins, Risk
+from lemd.market.private import FORECAST_COLUMNS, NodeDay
+from lemd.market.public import MarketDay
+from lemd.market.sensitivity import Sensitivity
 from lemd.market.timeline import Floats
 
-# A market on the very edge of a limit is hard to clear, so only this part of each is used.
-USABLE = 0.95
 
-
-def carries(grid: Grid, injection_kw: Floats, reactive_kvar: Floats, sigma_kw: Floats) -> bool:
+def carries(public: MarketDay, forecasts: Mapping[str, Floats]) -> bool:
     """Whether all chance constraints hold when the substation alone balances and holds reserve.
 
-    Each argument has a row for each bus. If they hold, the market is feasible.
+    If they hold, the market is feasible. A forecast has a row for each of `FORECAST_COLUMNS`.
     """
-    margins = Margins.of(Risk(), "full")
-    flow = grid.power_flow(injection_kw, reactive_kvar)
-    variance = np.array(grid.below(sigma_kw**2))
-    for bus, limit_kva in enumerate(grid.limit_kva):
-        if limit_kva is not None:
-            _, width_kw = line_bounds(USABLE * limit_kva, flow.flow_kvar[bus])
-            if (abs(flow.flow_kw[bus]) + margins.line * np.sqrt(variance[bus]) > width_kw).any():
-                return False
-    path = np.array(grid.along(grid.resistance))
-    weight = grid.resistance * (2 * path - grid.resistance)
-    spread = 2 * margins.voltage * np.sqrt(grid.along(weight[:, None] * variance))
-    setpoint = grid.substation_voltage_pu**2
-    rise = flow.voltage_pu**2 - setpoint
-    return bool(
-        (rise + spread <= USABLE * (grid.voltage_max_pu**2 - setpoint) + 1e-12).all()
-        and (rise - spread >= USABLE * (grid.voltage_min_pu**2 - setpoint) - 1e-12).all()
+    from lemd.clearing.central import grid_bounds
+
+    market, zero = public.market, np.zeros((len(FORECAST_COLUMNS), public.day.steps))
+    nodes = {
+        node.id: NodeDay(
+            node,
+            {},
+            dict(zip(FORECAST_COLUMNS, forecasts.get(node.id, zero), strict=True)),
+        )
+        for node in market.nodes
+    }
+    view = Sensitivity(market, market.ids)
+    bounds = grid_bounds(public, view, nodes)[1]
+    power = view.below({node: own.forecast_kw for node, own in nodes.items()})
+    return all(
+        (bounds[limit].excess_kw(row / view.largest(limit), zero[0]) <= 1e-9).all()
+        for limit, row in view.quantities(power, view.limits).items()
     )
