@@ -31,7 +31,8 @@ def feeder_data(result: DayResult, state: FeederState) -> dict[str, Any]:
     loading, phases = state.loading(), state.load.ac.phases
     worst = np.nan_to_num(risk.loading, nan=-1).max(axis=2)
     # Lines in series carry one current, so the first of equals stands for them.
-    _, first = np.unique(-worst.ravel().round(6), return_index=True)
+    _, first = np.unique(np.nan_to_num(loading).sum(axis=2).round(6), return_index=True)
+    first = first[np.argsort(-worst.ravel()[first], kind="stable")]
     busiest = zip(*np.unravel_index(first[:MOST_CURVES], worst.shape), strict=True)
     # The extremes lie at the ends of branches, and the ends are unlike each other.
     ends = [bus for bus, end in enumerate(grid.subtree_end) if end == bus + 1]

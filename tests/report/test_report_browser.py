@@ -15,6 +15,7 @@ from report_days import (
     statement_of,
 )
 
+from harness.ac_check import with_grid
 from lemd.market.assets.car import Car
 from lemd.market.assets.heat_pump import HeatPump
 from lemd.market.assets.renewable import Solar
@@ -145,3 +146,20 @@ def test_a_statement_unpacks_its_charts(browser, tmp_path):
         assert page.inner_text("#bill .sum td:last-child") == f"{statement.bill.final_balance:.2f}"
         assert page.locator(".chart").count() == 3
         assert page.locator("#steps tbody tr").count() == 25
+
+
+def test_phases_and_caps_are_drawn(browser, tmp_path):
+    sun = {"generation_kw": np.where(abs(np.arange(24) - 12) < 3, 6, 0), "sigma_kw": 0.3}
+    homes = {"a": ({"pv": Solar()}, sun), "b": ({}, {"demand_kw": 1})}
+    case = with_grid(paper_case(homes, line=Line("root", "end", 0.3, 0.05, 60.0)), model="ac-safe")
+    nodes = [replace(node, phases=node.id.replace("0", "abc")) for node in case.market.nodes]
+    result = one_day(replace(case, market=replace(case.market, nodes=tuple(nodes))))
+    write_day(result, tmp_path)
+    with opened(browser, tmp_path / "report.html", 390) as page:
+        drawn = "chart => chart.data.map(trace => [trace.name, trace.y[12]])"
+        volts = page.locator("#voltage-chart").evaluate(drawn)
+        assert 1.04 < max(pu for name, pu in volts if name == "Phase a") <= 1.05
+        assert min(pu for name, pu in volts if name == "Phase b") < 0.99
+        assert page.locator("#capped figcaption").all_inner_texts() == ["Node a · phase a"]
+        cap_kw = dict(page.locator("#capped .chart").evaluate(drawn))["Export cap"]
+        assert cap_kw == pytest.approx(result.nodes["a"].award.schedule.export_cap_kw[12], abs=1e-3)
