@@ -17,6 +17,7 @@ from lemd.market.timeline import Floats
 from lemd.report.assets import Shown, asset_groups, kind_of, own_assets
 from lemd.report.balance import Balance, energy_balance, traded_kwh
 from lemd.report.feeder import feeder_data
+from lemd.report.islands import islands_data
 from lemd.report.page import clock, series, write_page
 from lemd.report.tables import write_balances, write_schedules
 
@@ -28,7 +29,7 @@ def write_day(result: DayResult, folder: Path) -> None:
     saved, state, balance = savings(result), feeder_state(result), energy_balance(result)
     write_schedules(result, folder / "schedules.csv")
     write_balances(result, saved, folder / "balances.csv")
-    nodes, groups, islands = _nodes(result), _assets(result), _islands(result)
+    nodes, groups, islands = _nodes(result), _assets(result), islands_data(result)
     data = {
         "clock": clock(public.day),
         "currency": public.market.currency,
@@ -128,26 +129,3 @@ def _available(own: NodeDay, name: str) -> Floats | None:
     if not isinstance(plant, Renewable):
         return None
     return plant.share * np.maximum(own.series["generation_kw"], 0)
-
-
-def _islands(result: DayResult) -> list[dict[str, Any]]:
-    """Each island's recovered total beside the truth, which only a simulation knows."""
-    hours, islands = result.public.day.step_hours, []
-    for names in result.islands:
-        nodes = [result.nodes[name] for name in names]
-        shown = [node.bill.metered_kw for node in nodes if node.bill.metered_kw is not None]
-        recovered = np.sum(shown, axis=0) if len(shown) == len(nodes) else None
-        actual = np.sum([node.actual_kw for node in nodes], axis=0)
-        islands.append(
-            {
-                "nodes": list(names),
-                "recovered": series(recovered),
-                "actual": series(actual),
-                "recovered_kwh": None if recovered is None else hours * float(recovered.sum()),
-                "actual_kwh": hours * float(actual.sum()),
-                "misplaced_kwh": hours
-                * sum(float(abs(node.actual_kw - actual / len(nodes)).sum()) for node in nodes)
-                / 2,
-            }
-        )
-    return islands

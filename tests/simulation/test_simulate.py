@@ -59,7 +59,7 @@ def test_a_secure_day_of_the_reference_cases(shared, tmp_path, name, most_iterat
 
 def test_the_street_on_shares_is_the_central_optimum():
     case = read_case(example_folder("street"))
-    case = replace(case, market=replace(case.market, committee=case.market.ids[:5]))
+    case = replace(case, market=replace(case.market, committee=case.market.ids[:5], quorum=None))
     (secure,), (central,) = simulate(case), simulate(case, solver="central")
     assert secure.iterations <= 400
     assert secure.array("energy_payoff") == pytest.approx(central.array("energy_payoff"), abs=0.01)

@@ -62,7 +62,7 @@ function residualFigure() {
 }
 
 function islandFigure(island) {
-  const traces = island.recovered ? [area("Recovered", island.recovered, fade(ORANGE, 0.55))] : [];
+  const traces = [area("Recovered", island.recovered, fade(ORANGE, 0.55))];
   return { ...SMALL, traces: [...traces, curve("True", island.actual, INK, { width: 1.3 })], yaxis: smallAxis("kW") };
 }
 
