@@ -22,6 +22,10 @@ class InputError(LemdError):
         return "\n".join(self.problems)
 
 
+class PriceError(InputError):
+    """A day's prices are missing or at fault. Prices are public, so the message may be logged."""
+
+
 class ClearingError(LemdError):
     """A market is infeasible or did not converge. The message holds public facts alone."""
 

@@ -10,16 +10,16 @@ from typing import TypeVar
 import numpy as np
 import structlog
 
+from lemd.adapters.prices.file import PriceFile
 from lemd.errors import InputError
-from lemd.formats.folder import read_prices
 from lemd.formats.meter_file import read_meter_file
 from lemd.formats.node_file import NodeFile, read_household, read_node
 from lemd.market.assets.base import Asset
-from lemd.market.case import day_prices, day_series
+from lemd.market.case import day_series
 from lemd.market.meter import Meter
 from lemd.market.outsiders import Outsiders, outsiders_on
 from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household
-from lemd.market.public import Market, Prices
+from lemd.market.public import Market
 from lemd.market.timeline import Day, Floats, Profile
 from lemd.node.ports import Ports, ResultPort
 
@@ -50,15 +50,6 @@ def _usable(path: Path, read: Callable[[], Content], notes: list[str]) -> Conten
         notes += error.problems[:5]
         log.warning("a private file cannot be used; `lemd status` says why", file=path.name)
         return None
-
-
-@dataclass(frozen=True, eq=False)
-class PriceFile:
-    market: Market
-    folder: Path
-
-    def prices(self, day: Day) -> Prices:
-        return day_prices(self.market, read_prices(self.folder, self.market, gaps=True), day)
 
 
 @dataclass(eq=False)
@@ -212,8 +203,7 @@ def _earlier_day(
     for back in (7, *range(1, _FORECAST_DAYS + 1)) if source else ():
         earlier = day.shifted(-back)
         if _whole(series := read(earlier)):
-            then, now = ([60 * t.hour + t.minute for t in d.times] for d in (earlier, day))
-            nearest = np.argmin(abs(np.subtract.outer(now, then)), axis=1)
+            nearest = day.like_steps(earlier)
             repeated = {name: values[nearest] for name, values in series.items()}
             return repeated, f"repeated that of {earlier.date}"
     return None, ""

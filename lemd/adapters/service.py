@@ -95,6 +95,10 @@ def _connect(wiring: Wiring) -> None:
         from lemd.adapters.mqtt.home import connect_mqtt
 
         connect_mqtt(wiring, wiring.own.mqtt)
+    if wiring.market.price_source:
+        from lemd.adapters.prices.feed import connect_prices
+
+        connect_prices(wiring, wiring.market.price_source)
 
 
 def _last_market(settings: Settings, market: Market) -> Market | None:

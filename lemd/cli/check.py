@@ -32,7 +32,7 @@ def check(
     from lemd.formats.folder import read_case
     from lemd.market.public import Method
 
-    case = read_case(market, every_day=True, only=node)
+    case = read_case(market, every_day=True, only=node, for_daemons=True)
     public, days = case.market, case.days
     privacy = Privacy(public, Method())
     leaks = [line for party in public.ids for line in leak_lines(privacy.exposure([party]))]
@@ -48,9 +48,12 @@ def check(
         for name, household in case.households.items()
         if household.forecast is None and public.by_id[name].role == "consumer"
     ]
+    origin = f"{days[0]} to {days[-1]}" if days else "the substation"
+    if public.price_source:
+        origin = f"{public.price_source.kind} for {public.price_source.zone}"
     lines = [
         f"{public.name}: no faults. {len(public.nodes)} nodes on {len(public.grid.buses)} buses, "
-        f"steps of {public.step_minutes} minutes, prices from {days[0]} to {days[-1]}.",
+        f"steps of {public.step_minutes} minutes, prices from {origin}.",
         *sharing_lines(privacy),
         *(f"Warning: {warning}." for warning in warnings),
     ]

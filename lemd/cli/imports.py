@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
+from lemd.cli.fetching import Fetching, ServiceName, fetch_prices
 from lemd.errors import InputError
 
 if TYPE_CHECKING:
@@ -99,7 +100,10 @@ def register(app: typer.Typer) -> None:
 
 
 def prices(
-    files: Files,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[FILE]...", help="CSV, xlsx, JSON or XML. With none, it fetches."),
+    ] = None,
     timezone: Zone = None,
     market: Market = None,
     column: Columns = None,
@@ -121,6 +125,16 @@ def prices(
     dates: Dates = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    service: Annotated[
+        ServiceName | None,
+        _option("--from", None, "Fetch from here. Default: the market's source."),
+    ] = None,
+    zone: Annotated[str | None, _option("--zone", "NAME", "The bidding zone to fetch.")] = None,
+    url: Annotated[str | None, _option("--url", "URL", "The service's address.")] = None,
+    days: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=366, help="Fetch this many days, from --day on."),
+    ] = None,
 ) -> None:
     """Print price exports as CSV time,spot per MWh, and regulation prices as up and down."""
     from lemd.importers.exports import import_prices
@@ -139,7 +153,15 @@ def prices(
         decimal=decimal,
         encoding=encoding,
     )
-    result = import_prices(files, options, settings["currency"], rate)
+    if not files:
+        asked = Fetching(market, service, zone, url, days)
+        result = fetch_prices(asked, options, settings["currency"], rate)
+    elif service or zone or url or days:
+        raise InputError(
+            "--from, --zone, --url and --days are for fetching; give no FILE with them"
+        )
+    else:
+        result = import_prices(files, options, settings["currency"], rate)
     emit(result.profile, options.zone, result.notes)
 
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
+
+import numpy as np
 
 from lemd.errors import InputError
 from lemd.formats.market_file import format_market, parse_market
@@ -37,17 +40,40 @@ def market_path(path: Path) -> Path:
     return path / "market.toml" if path.is_dir() else path
 
 
-def read_prices(folder: Path, market: Market, *, gaps: bool = False) -> Profile:
-    return read_profile(
+def read_prices(
+    folder: Path, market: Market, *, gaps: bool = False, skipped: list[str] | None = None
+) -> Profile:
+    """Beside a price source, the file may lack `spot` and have only the other columns."""
+    needed = 0 if market.price_source else 1
+    profile = read_profile(
         folder / market.prices_file,
         market.zone,
-        required=PRICE_COLUMNS[:1],
-        optional=PRICE_COLUMNS[1:],
+        required=PRICE_COLUMNS[:needed],
+        optional=PRICE_COLUMNS[needed:],
         label=market.prices_file,
         step_minutes=market.step_minutes,
-        gaps=gaps,
+        gaps=gaps or not needed,
         limit=LARGEST,
+        skipped=skipped,
     )
+    unknown = np.full(len(profile.starts), np.nan)
+    return replace(profile, columns={"spot": unknown, **profile.columns})
+
+
+def _case_prices(folder: Path, market: Market, only: str | None, for_daemons: bool) -> Profile:
+    """A daemon can get its prices from a source or from the substation. A simulation cannot."""
+    member = only is not None and all(n.id != only or n.role != "substation" for n in market.nodes)
+    nothing = np.zeros(0, np.int64)
+    prices = Profile(nothing, nothing, {"spot": np.zeros(0)})
+    if (folder / market.prices_file).exists() or not (market.price_source or member):
+        prices = read_prices(folder, market)
+    if not for_daemons and market.price_source and np.isnan(prices.columns["spot"]).all():
+        raise InputError(
+            f"{market.prices_file}: has no spot prices, and only a daemon fetches them; run "
+            f"`lemd import prices --market {folder} --day YYYY-MM-DD --days N` and save what it "
+            "prints as that file"
+        )
+    return prices
 
 
 @contextmanager
@@ -58,11 +84,14 @@ def _collect(problems: list[str]) -> Iterator[None]:
         problems += error.problems
 
 
-def read_case(path: Path, *, every_day: bool = False, only: str | None = None) -> Case:
+def read_case(
+    path: Path, *, every_day: bool = False, only: str | None = None, for_daemons: bool = False
+) -> Case:
     """A market folder, or one InputError with the faults of all of its files.
 
     With `every_day`, each day from the prices' first to their last must be whole in every file.
-    With `only`, no other node's private files are read.
+    With `only`, no other node's private files are read. With `for_daemons`, the case may have no
+    prices, where the daemons get them in another way.
     """
     if not market_path(path).is_file():
         raise InputError(f"{path}: no market.toml here; name a market folder, or run `lemd init`")
@@ -75,7 +104,7 @@ def read_case(path: Path, *, every_day: bool = False, only: str | None = None) -
         sound = parse_market(data, label)
     market = sound or _stand_in(data, folder)
     with _collect(problems):
-        prices = read_prices(folder, market)
+        prices = _case_prices(folder, market, only, for_daemons)
     households: dict[str, Household] = {}
     labels = {}
     for node in market.ids if only is None else [only]:
@@ -121,6 +150,8 @@ def _day_problems(
 ) -> list[str]:
     problems: list[str] = []
     priced = prices.dates(market.zone) if prices else []
+    if market.price_source and prices:
+        priced = [day for day in priced if np.isfinite(prices.on(market.day(day), "spot")).any()]
     for day in priced:
         with _collect(problems):
             assert prices is not None

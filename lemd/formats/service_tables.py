@@ -13,6 +13,9 @@ from lemd.formats.schema import TomlTable, suggestion
 from lemd.market.assets.base import UNQUOTED
 from lemd.market.public import PriceSource, WeatherSource
 
+# ENTSO-E's token is the substation's secret, so it is beside that node's own file.
+TOKEN_FILE = "entsoe.token"
+
 
 def _public_url(url: str) -> str:
     if not re.fullmatch(r"https?://[^\s/?#@]+(/[^\s?#]*)?", url):

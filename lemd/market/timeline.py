@@ -53,6 +53,11 @@ class Day:
     def shifted(self, days: int) -> Day:
         return Day(self.date + timedelta(days=days), self.zone, self.step_minutes)
 
+    def like_steps(self, other: Day) -> NDArray[np.int64]:
+        """For each step, the step of `other` that is nearest by the clock."""
+        own, theirs = ([60 * t.hour + t.minute for t in day.times] for day in (self, other))
+        return np.asarray(np.argmin(abs(np.subtract.outer(own, theirs)), axis=1))
+
     def describe(self, steps: Iterable[int]) -> str:
         """Steps as local clock ranges, such as `11:00-13:00, 18:00-19:00`."""
         runs: list[list[int]] = []

@@ -5,8 +5,9 @@ from __future__ import annotations
 import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 import structlog
 
 from lemd.clearing.exchange import Progress
-from lemd.errors import InputError, LemdError
+from lemd.errors import InputError, LemdError, PriceError
 from lemd.formats.market_file import market_digest
 from lemd.market.public import Deadlines, Market
 from lemd.node.alerts import Alerts
@@ -27,6 +28,7 @@ from lemd.node.jobs import Jobs
 from lemd.node.journal import Journal
 from lemd.node.leader import Leader
 from lemd.node.logs import describe_crash
+from lemd.node.price_offers import PriceOffers
 from lemd.node.restore import Restorer
 from lemd.node.schedules import hand_out_plan
 from lemd.node.statements import own_statement
@@ -81,11 +83,15 @@ class Daemon:
         self.on_call: Callable[[Job], None] = lambda _: None
         # Whether the clock has passed a day by, so that its clearing will never be tried.
         self.passed_by: Callable[[date], bool] = lambda _: False
+        # Each is awaited before a day's clearing, to fetch what that day still lacks.
+        self.preparations: list[Callable[[date], Awaitable[object]]] = []
+        self._topics: dict[str, Callable[[str, Any], None]] = {}
+        self._offers = PriceOffers(self, inputs.ports.prices)
+        self.inputs = inputs = replace(inputs, ports=replace(inputs.ports, prices=self._offers))
         self._jobs = Jobs(
             inputs, store, identity, lambda progress: self.on_progress(progress), self._held_back
         )
         self._attending: dict[Job, Attendance] = {}
-        self._topics: dict[str, Callable[[str, Any], None]] = {}
         self.leader = None
         if self.me == market.substation:
             self.leader = Leader(self.router, self.journal, self.deadlines, self._over)
@@ -142,6 +148,7 @@ class Daemon:
             return
         if isinstance(message, Status):
             if self.leader:
+                self._offers.answer(sender, message)
                 with suppress(StoreError):
                     self.leader.hear(sender, message)
         elif sender == self.market.substation:
@@ -195,19 +202,31 @@ class Daemon:
         """Clear a day, or learn how it was cleared. Either way the home gets a schedule."""
         job = Job(day, "clearing")
         try:
+            for prepare in () if self.store.is_final(job) else self.preparations:
+                await prepare(day)
             if self.leader and not take_part and not self.store.is_final(job):
                 await self._give_up_clearing(job)
             elif not self.store.is_final(job):
                 if self.leader and self._over(job):
                     raise DayFailedError(self._why_not(day), final=True)
-                work = self._jobs.clearing(day) if take_part else self._jobs.asking(day)
-                await self._attend(work, self.market, forgo=forgo)
+                if take_part:
+                    with self._excusing(job, "the substation has no prices yet", PriceError):
+                        bid = partial(self._bid, day, forgo)
+                        await self._offers.agree(self.market.day(day), bid)
+                else:
+                    await self._attend(self._jobs.asking(day), self.market, forgo=forgo)
         except LemdError as error:
             self._fail(job, error)
             with suppress(LemdError, OSError):
                 hand_out_plan(self.inputs, self.store, day, None)
             raise
         hand_out_plan(self.inputs, self.store, day, self.store.cleared(day))
+
+    async def _bid(self, day: date, forgo: bool, priced: bool, note: str) -> None:
+        """A node without prices asks for the outcome, until the substation sends it some."""
+        work = self._jobs.clearing(day) if priced else self._jobs.asking(day)
+        work = replace(work, detail=f"{work.detail} {note}".strip())
+        await self._attend(work, self.market, forgo=forgo)
 
     async def _give_up_clearing(self, job: Job) -> None:
         # The holders may know of a clearing that a lost disk has made the substation forget.
@@ -228,11 +247,13 @@ class Daemon:
         self.leader.conclude(job)
 
     @contextmanager
-    def _excusing(self, job: Job, cause: str) -> Iterator[None]:
+    def _excusing(
+        self, job: Job, cause: str, fault: type[InputError] = InputError
+    ) -> Iterator[None]:
         """If the substation's own inputs fail, tell the nodes that ask why the job waits."""
         try:
             yield
-        except InputError:
+        except fault:
             if self.leader:
                 reason = f"{job.day}: the {job.kind} waits, as {cause}."
                 self.leader.excuses[job] = reason, set()
@@ -257,7 +278,7 @@ class Daemon:
         if not self.store.is_final(job) and not self.journal.status(job.day).closed:
             self.journal.move(job, Event.FAIL, str(error))
         # An InputError may quote the node's own files, so it stays in the state.
-        private = isinstance(error, InputError) and self.market.prices_file not in str(error)
+        private = isinstance(error, InputError) and not isinstance(error, PriceError)
         reason = (
             "one of this node's files is at fault; `lemd status` says why" if private else error
         )

@@ -23,7 +23,8 @@ from lemd.records.transcript import Transcript
 
 
 class PricePort(Protocol):
-    def prices(self, day: Day) -> Prices: ...
+    def prices(self, day: Day, notes: list[str] | None = None) -> Prices:
+        """A PriceError means that the node has none for that day."""
 
 
 class AssetPort(Protocol):

@@ -18,6 +18,7 @@ from lemd.formats.folder import market_path, read_case
 from lemd.formats.market_file import format_market, read_market
 from lemd.formats.node_file import NodeFile, read_node
 from lemd.formats.output import replace_file
+from lemd.formats.service_tables import TOKEN_FILE
 from lemd.formats.toml_file import read_toml
 from lemd.market.public import Market
 from lemd.scaffold.compose_file import HEADER, PORT, USER_ID, VOLUME, format_compose, service_name
@@ -46,7 +47,10 @@ def plan_deployment(path: Path, out: Path, day: date | None) -> Deployment:
         raise InputError(f"--out {out}: is the market's own folder; choose another")
     market = read_market(source)
     if day:
-        read_case(source).public(day)  # a day that cannot run is better refused now
+        # A day that cannot run is better refused now.
+        case = read_case(source, for_daemons=True)
+        if not market.price_source:
+            case.public(day)
     nodes = _read_nodes(source.parent, market)
     made_up = day is not None and not nodes[market.substation].meter.exists()
     prices = source.parent / market.prices_file
@@ -136,6 +140,8 @@ def _add_node(plan: Deployment, own: NodeFile) -> None:
             if source.exists():
                 plan.copies[f"{folder}/{data[role]}"] = source
     data["key"] = _KEY
+    if own.id == plan.market.substation and (token := own.path.parent / TOKEN_FILE).exists():
+        plan.copies[f"{folder}/{TOKEN_FILE}"] = token
     plan.texts[f"{folder}/{own.id}.toml"] = f"{HEADER}\n\n{tomli_w.dumps(data)}"
 
 

@@ -140,8 +140,8 @@ def _next_address(market: Market) -> str | None:
 
 
 def _priced_days(folder: Path, market: Market) -> list[Day]:
-    """The days that have prices; the coming week if there is no price file yet."""
-    if (folder / market.prices_file).exists():
+    """The days that have prices; the coming week if they are fetched, or have no file yet."""
+    if (folder / market.prices_file).exists() and not market.price_source:
         return [
             market.day(day) for day in read_prices(folder, market, gaps=True).dates(market.zone)
         ]

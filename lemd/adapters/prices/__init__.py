@@ -1,0 +1,1 @@
+"""Day-ahead prices: from the price file, or from the services that publish them."""
