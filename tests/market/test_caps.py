@@ -119,7 +119,7 @@ def test_settlement_charges_a_home_nothing_for_keeping_its_cap(rule, battery):
 def test_a_signal_beyond_its_bound_asks_no_home_to_pass_its_cap(rule):
     case = sunny_street(battery=True, voltage_max_pu=1.02)
     market = replace(case.market, settlement=SettlementRules(imbalance=rule))
-    public, nodes, schedules, awards = cleared(Case(market, case.prices, case.households))
+    public, _, schedules, awards = cleared(Case(market, case.prices, case.households))
     bound_kw = np.nan_to_num(schedules["0"].signal_limit_kw, posinf=0)
     # Each home gives all that its cap allows for the signal, and the substation records more.
     given = {node: planned_kw(plan, -bound_kw) for node, plan in schedules.items()}
