@@ -7,6 +7,7 @@ the same sequence, each with its own values. `lemd.clearing.clear` answers in th
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -171,7 +172,7 @@ class Progress:
     residual: float
 
 
-Request = Combine | Announce | AllAgree | SumCovers | Progress
+Request = Combine | Screen | Announce | AllAgree | SumCovers | Progress
 Result = TypeVar("Result")
 Steps = Generator[Request, Any, Result]
 
@@ -181,12 +182,14 @@ class Pricing:
     """How holders get every node's price on shares.
 
     Put through `map`, all members' `rows` give each its first row, whose first steps times
-    `price_per_mwh` are its nodal prices.
+    `price_per_mwh` are its nodal prices. The substation's other steps times `reserve_per_unit`,
+    if the method has it, are the reserve price.
     """
 
     map: LinearMap
     rows: Floats
     price_per_mwh: float
+    reserve_per_unit: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +198,7 @@ class Cleared:
 
     `price_per_mwh` comes from the global multipliers and `dual_per_mwh` from the node's own
     problem. `uncertainty_share` is its σ/Σσ, and `power_kw` the public size of a typical node.
+    `surplus_kw` is a public bound on the sum of all schedules in any step.
     """
 
     summary: Summary
@@ -205,3 +209,4 @@ class Cleared:
     power_kw: float
     pricing: Pricing
     trace: tuple[float, ...] = ()
+    surplus_kw: float = math.inf

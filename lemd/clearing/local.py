@@ -72,23 +72,29 @@ class LocalProblem:
     ) -> None:
         check_local_solver(solver)
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
-        self._penalty, self._power_kw = penalty, power_kw
+        self._power_kw, self._solver = power_kw, solver
         data, _, _ = self._problem.get_problem_data(cp.CLARABEL, solver_opts={})
         self._start = data["param_prob"].var_id_to_col
         self._columns = np.concatenate([self._start[v.id] + np.arange(v.size) for v in variables])
         size = len(data["c"])
-        pull = sparse.csc_matrix((penalty, (self._columns, self._columns)), shape=(size, size))
-        self._own = data.get("P", 0 * pull) * (power_kw / price)
-        self._quadratic = _narrow(sparse.triu(self._own + pull))
+        self._own = data.get("P", sparse.csc_matrix((size, size))) * (power_kw / price)
         self._linear, self._matrix = data["c"] / price, _narrow(data["A"])
         self._bound, self._cones = data["b"] / power_kw, data["dims"]
         self._found = np.zeros(size)
+        self.set_penalty(penalty)
+
+    def set_penalty(self, penalty: Floats) -> None:
+        """Each solver scales the problem when it is set up, so each starts anew."""
+        pull = sparse.csc_matrix((penalty, (self._columns, self._columns)), shape=self._own.shape)
+        self._penalty, self._quadratic = penalty, _narrow(sparse.triu(self._own + pull))
+        for solver in ("_osqp", "_clarabel", "_ecos"):
+            vars(self).pop(solver, None)
         self._attempts = [self._by_clarabel, self._by_refined_clarabel]
         if has_ecos():
             self._attempts.append(self._by_ecos)
         if not self._cones.soc:
             self._attempts.insert(0, self._by_osqp)
-        elif solver == "ecos":
+        elif self._solver == "ecos":
             self._attempts.reverse()
 
     def solve(self, target: Floats) -> Floats:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from functools import partial
 
 from lemd.clearing.exchange import Cleared, Steps
 from lemd.clearing.projection.admm import clear_node
 from lemd.clearing.projection.maps import Network
+from lemd.clearing.projection.setup import check_method
 from lemd.market.ownership import private_owners, spread_owners
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
@@ -18,6 +20,7 @@ def method_for(
     public: MarketDay, members: tuple[str, ...], *, secure: bool
 ) -> Callable[[NodeDay], Steps[Cleared]]:
     """What starts a member's side of the clearing among `members`."""
+    check_method(public.market, public.method)
     view = Sensitivity(public.market, members)
     if public.method.consensus == "neighbour":
         # Every party solves a convex problem here, so this import brings CVXPY with it.
@@ -26,4 +29,8 @@ def method_for(
         tree = layout.Layout(view, uncertain=public.method.chance == "full")
         return partial(admm.clear_node, Network(public, view, tree.owners), tree)
     owners = private_owners(public.market, members) if secure else spread_owners(view)
-    return partial(clear_node, Network(public, view, owners))
+    network = Network(public, view, owners)
+    if not secure:
+        return partial(clear_node, network)
+    began, seconds = time.monotonic(), public.market.deadlines.session_seconds
+    return partial(clear_node, network, clock=lambda: (time.monotonic() - began) / seconds)

@@ -24,7 +24,7 @@ class Opening(Enum):
     LIMIT_MOMENTS = (
         "clearing",
         "owner",
-        "for each limit that it owns, the weighted sums of reactive demand, of σ² and its common "
+        "where its limits come near, the weighted sums of reactive demand, of σ² and its common "
         "part, and of the outsiders' load; with caps, also of the most that nodes could draw",
     )
     MULTIPLIERS = (
@@ -41,18 +41,19 @@ class Opening(Enum):
     RESIDUALS = (
         "clearing",
         "everyone",
-        "in each iteration, inner products of the whole market's residuals",
+        "in each iteration, inner products and norms of the whole market's residuals and moves",
     )
     LIMIT_TOTALS = (
         "clearing",
         "owner",
-        "for each limit that it owns, the weighted sums of scheduled power and of reserve",
+        "where its limits come near, the weighted sums of scheduled power and of reserve",
     )
     RESERVE_HELD = ("clearing", "everyone", "the sum of all reserve in each step")
     LIMIT_STATES = (
         "clearing",
         "everyone",
-        "which limits were broken on the way, and when and by how much one cannot be kept",
+        "which limits came near or were broken on the way, when, and roughly how badly; how stiff "
+        "each one's penalty is; and when and by how much one cannot be kept",
     )
     CAP_SUMS = (
         "clearing",

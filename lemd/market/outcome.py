@@ -83,6 +83,8 @@ class Summary:
     opened_limits: tuple[str, ...] = ()
     # False where the run reached its deadline, and took a schedule that keeps all limits.
     converged: bool = True
+    # In such a run, the most by which a node's schedule assumes another price than the billed one.
+    price_gap_per_mwh: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,13 @@ def hand_out_plan(inputs: NodeInputs, store: Store, day: date, cleared: ClearedD
         return
     results.schedule(steps, fresh)
     store.set_plan(day, fresh)
+    if cleared and not cleared.record.summary.converged:
+        log.warning(
+            "clearing reached its deadline; the schedule keeps all limits but is not the best",
+            day=str(day),
+            iterations=cleared.record.summary.iterations,
+            price_gap_per_mwh=round(cleared.record.summary.price_gap_per_mwh, 3),
+        )
     for limit in cleared.record.summary.relaxed if cleared else ():
         log.warning(
             "a limit cannot be kept, and is relaxed at the value of lost load",

@@ -116,6 +116,7 @@ SUMMARY = record(
     relaxed=listed(RELAXATION),
     opened_limits=Key(TEXTS, later=True),
     converged=Key(FLAG, later=True),
+    price_gap_per_mwh=Key(NUMBER, later=True),
 )
 BILL_KEYS: dict[str, Codec[Any] | Key] = {
     "energy_payoff": NUMBER,

@@ -30,6 +30,7 @@ def result_data(result: DayResult) -> dict[str, Any]:
         **METHOD.write(public.method),
         "steps": public.day.stamps,
         "converged": result.summary.converged,
+        "price_gap_per_mwh": result.summary.price_gap_per_mwh,
         "iterations": result.iterations,
         "relative_surplus": result.relative_surplus,
         "expected_cost": result.expected_cost,

@@ -20,6 +20,8 @@ from lemd.market.public import Method
 from lemd.market.recovery import Recovery
 from lemd.simulation.run import simulate
 
+MOST_ITERATIONS = {"pscc2024": 60, "congested": 200}
+
 
 def reference(shared, name, chance):
     expected = json.loads((shared / "cases" / name / "expected.json").read_text())
@@ -48,7 +50,7 @@ def test_the_reference_cases(shared, name, chance):
     assert_matches(central, expected, 0.001, 0.01)
     (distributed,) = simulate(case, solver="admm", method=Method(chance))
     assert_matches(distributed, expected, 0.01, 0.1)
-    assert distributed.iterations <= {"pscc2024": 100, "congested": 700}[name]
+    assert distributed.iterations <= MOST_ITERATIONS[name] * (1 if chance == "full" else 1.5)
 
 
 @pytest.mark.parametrize(("money", "power"), [(400.0, 1.0), (1.0, 1000.0)])
@@ -59,7 +61,7 @@ def test_another_currency_or_size_converges_as_well(shared, name, money, power):
     assert_matches(*simulate(case, solver="central"), expected, 0.001, 0.01, money * power, money)
     (result,) = simulate(case, solver="admm")
     assert_matches(result, expected, 0.01, 0.1, money * power, money)
-    assert result.iterations <= {"pscc2024": 100, "congested": 700}[name]
+    assert result.iterations <= MOST_ITERATIONS[name]
 
 
 def assert_admm_is_central(case, day=DAY, method=None, levels=None):
@@ -176,8 +178,8 @@ def test_lost_load_relaxes_the_limit_at_its_price():
 
 
 def test_a_market_that_does_not_converge_gives_no_schedule(monkeypatch):
-    monkeypatch.setattr(admm, "MOST_ITERATIONS", 14)
-    with pytest.raises(ClearingError, match=r"not converge in 14 .* line \S+ at \d\d:00-"):
+    monkeypatch.setattr(admm, "MOST_ITERATIONS", 25)
+    with pytest.raises(ClearingError, match=r"not converge in 25 .* line \S+ at \d\d:00-"):
         list(simulate(read_case(example_folder()), solver="admm"))
 
 

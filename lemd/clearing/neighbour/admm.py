@@ -28,7 +28,7 @@ from lemd.clearing.local import NoSolutionError
 from lemd.clearing.neighbour.layout import Coupling, Flow, Layout
 from lemd.clearing.neighbour.maps import Averages, NodalPrices
 from lemd.clearing.neighbour.problem import BusProblem, voltage_unit
-from lemd.clearing.projection.maps import Network
+from lemd.clearing.projection.maps import LimitTotals, Network
 from lemd.clearing.projection.setup import Totals, market_totals, own_bounds
 from lemd.market.limits import Bounds, Limit
 from lemd.market.node_model import read_schedule
@@ -205,7 +205,8 @@ class _Party:
         bought, steps, unit = self.copies.problem.keep(), self.network.steps, self.totals.power_kw
         if not self.network.view.limits:
             return {}
-        sums = self.network.maps((), 1.0)[1]
+        always = np.ones(steps, bool)
+        sums = LimitTotals(self.network, dict.fromkeys(self.network.view.limits, always))
         opened: Slice = yield Combine(
             sums, np.concatenate(self._own_kw())[None, : sums.width] / unit
         )
@@ -247,6 +248,7 @@ class _Party:
             np.array(told[self.layout.root], dtype=float),
             tuple(self.history),
             relaxed=relaxed,
+            sigma_kw=totals.sigma_kw,
         )
         # A link's multiplier is the price at its upper end. A bus's own limits add the markup.
         multipliers = copies.link_prices(copies.u)
@@ -265,4 +267,6 @@ class _Party:
                 price,
             ),
             tuple(self.trace),
+            # Each link's flow has two copies, and their residuals add up to the surplus.
+            (math.sqrt(2 * len(self.network.members)) * self.history[-1] + 1e-6) * totals.power_kw,
         )

@@ -21,10 +21,10 @@ MEMORY = 20
 _RIDGE = 1e-8
 # A step is undone if the residual grew by more than this, and β grows only below the other.
 _OVERSHOOT, _STEADY = 2.0, 1.05
-_GROWTH, _CUT = 3.0, 4.0
-_SHORTEST, _FIRST, _LONGEST = 2.0, 4.0, 1e5
+_GROWTH, _CUT = 10.0, 4.0
+_SHORTEST, _FIRST, _LONGEST = 20.0, 4.0, 1e5
 # β stays within this factor of the stride that was really taken, and β·‖f‖ within the other.
-_TRUST_REGION, _FARTHEST = 10.0, 1e4
+_TRUST_REGION, _FARTHEST = 100.0, 1e4
 
 
 class Accelerator:
