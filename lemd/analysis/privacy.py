@@ -1,15 +1,13 @@
-"""Who is shown what, and whose data they could solve for, from the public files alone."""
+"""Who is shown what, and how closely they could estimate others, from the public files alone."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from lemd.market.limits import Limit
+from lemd.market.closeness import CLOSE, DISPATCH, EXACT, Estimates, Sight, residuals
 from lemd.market.openings import Opening
-from lemd.market.ownership import PROTECTED, Integers, limit_rows, prior_spans, private_owners
+from lemd.market.ownership import Sessions, ownership
 from lemd.market.public import Market, Method
 from lemd.market.recovery import Recovery
 from lemd.market.sensitivity import Sensitivity
@@ -23,13 +21,17 @@ PUBLIC_FILES = (
     "who takes part in each session",
 )
 
+# By node and kind of data, the error of the best estimate, as a part of the spread between homes.
+Errors = Mapping[str, Mapping[str, float]]
+
 
 @dataclass(frozen=True)
 class Exposure:
     """What one party, or a coalition, is shown and can solve for.
 
-    `isolates` maps a node to the kinds of its data. `dispatch` are the nodes whose participation,
-    and whose assets' moves between iterations, can be solved for as well.
+    `isolates` maps a node to the kinds of its data, and `close` has the estimates that are not
+    exact but within `CLOSE`. `dispatch` are the nodes whose participation, and whose assets' moves
+    between iterations, can be solved for as well.
     """
 
     parties: tuple[str, ...]
@@ -38,35 +40,53 @@ class Exposure:
     isolates: Mapping[str, Sequence[str]]
     dispatch: tuple[str, ...]
     breaks_sharing: bool
+    close: Errors
 
 
 class Privacy:
-    """The openings of a day on which all nodes take part and all meters but `silent` report."""
+    """The openings of a day on which all meters but `silent` report.
 
-    def __init__(self, market: Market, method: Method, silent: Collection[str] = ()) -> None:
-        self.market, self.method = market, method
-        self._view = view = Sensitivity(market, market.ids)
-        reporting = set(market.ids).difference(silent)
+    `sessions` says who takes part, by default everyone. Every limit is taken to come near, unless
+    `opened` names those that did.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        method: Method,
+        silent: Collection[str] = (),
+        sessions: Sessions = (),
+        opened: Collection[str] | None = None,
+    ) -> None:
+        self.market, self.method, self.sessions = market, method, sessions or (market.ids,)
+        self.members = self.sessions[-1]
+        self.holders = tuple(node for node in market.holders if node in set(self.members))
+        view = Sensitivity(market, self.sessions[0])
+        self._estimates = Estimates(view, self.sessions[1:], moments=method.chance == "full")
+        reporting = set(self.members).difference(silent)
         self._recovery = Recovery.of(market, reporting, reporting)
+        self._recovering = set(self._recovery.shown).intersection(self.members)
         self._nodes: Mapping[str, Sequence[str]] = {}
+        self._sights: Mapping[str, Collection[Sight]]
         unused = {Opening.NEIGHBOUR_AVERAGES}
         if method.consensus == "neighbour":
             from lemd.clearing.neighbour import layout
 
-            self._limits: Mapping[str, Sequence[Limit]] = layout.shown_limits(view)
+            shown = layout.shown_limits(view)
+            self._sights = {party: list(map(Sight, limits)) for party, limits in shown.items()}
             self._nodes = layout.shown_nodes(view)
             unused = {o for o in Opening if o.phase == "clearing"}.difference(layout.OPENINGS)
         else:
-            owned: dict[str, list[Limit]] = {}
-            for limit, owner in private_owners(market, market.ids).items():
-                owned.setdefault(owner, []).append(limit)
-            self._limits = owned
+            self._sights = {
+                party: [s for s in sights if opened is None or s.limit.name in opened]
+                for party, sights in ownership(market, self.sessions).shown.items()
+            }
         self.openings = tuple(opening for opening in Opening if opening not in unused)
 
     @property
     def colluders(self) -> int:
         """How many holders must pool their shares to open anything."""
-        return threshold_of(len(self.market.holders)) + 1
+        return threshold_of(len(self.holders)) + 1
 
     @property
     def fewest_colluders(self) -> int:
@@ -75,48 +95,81 @@ class Privacy:
 
     def _sees(self, party: str, opening: Opening) -> bool:
         return {
-            "holders": party in self.market.holders,
+            "holders": party in self.holders,
             "substation": party == self.market.substation,
-            "owner": bool(self._limits.get(party)),
-            "silent": party in self._recovery.shown,
+            "owner": bool(self._sights.get(party)),
+            "silent": party in self._recovering,
         }.get(opening.audience, True)
 
-    def _marks(self, nodes: Iterable[str]) -> Integers:
-        return np.isin(self.market.ids, list(nodes)).astype(np.int64)
+    def _view_of(self, parties: Sequence[str]) -> tuple[list[str], list[Sight]]:
+        """The nodes whose values the parties are shown as they are, and the sums they are shown."""
+        direct = [node for party in parties for node in self._nodes.get(party, ())]
+        sights = {sight for party in parties for sight in self._sights.get(party, ())}
+        return [node for node in dict.fromkeys(direct) if node not in parties], sorted(sights)
+
+    def _breaks_sharing(self, parties: Sequence[str]) -> bool:
+        return len(set(parties).intersection(self.holders)) >= self.colluders
+
+    def _metered(self, parties: Sequence[str]) -> list[str]:
+        """The nodes whose readings follow from what silent parties are shown of their islands."""
+        if not (shown := self._recovering.intersection(parties)):
+            return []
+        others = [node for node in self.market.ids if node not in parties]
+        islands = [island for island in self._recovery.groups if shown.intersection(island)]
+        rows = [[float(node in island) for node in others] for island in [others, *islands]]
+        errors = residuals(rows, [1] * len(others))
+        return [node for node, error in zip(others, errors, strict=True) if error < EXACT]
 
     def exposure(self, parties: Sequence[str]) -> Exposure:
-        ids, view = self.market.ids, self._view
-        limits = sorted({limit for party in parties for limit in self._limits.get(party, ())})
-        spans = prior_spans(view, parties)
-        islands = [
-            self._marks(island)
-            for island in self._recovery.groups
-            if set(island) & set(parties) & set(self._recovery.shown)
-        ]
-        metered = spans["schedule"].extended(islands)
-        # Without chance constraints on the grid, a limit needs no moment of σ².
-        opened = [k for k in spans if k != "σ" or self.method.chance == "full"]
-        for limit in limits:
-            rows = limit_rows(view, limit)
-            spans |= {kind: spans[kind].extended(rows[kind]) for kind in opened}
-        direct = [self._marks([node]) for party in parties for node in self._nodes.get(party, ())]
-        spans = {kind: span.extended(direct) for kind, span in spans.items()}
-        found = {kind: spans[kind].isolated for kind in PROTECTED} | {METERED: metered.isolated}
-        breaks = len(set(parties) & set(self.market.holders)) >= self.colluders
-        isolates = {
-            node: kinds
-            for place, node in enumerate(ids)
-            if node not in parties
-            and (kinds := [kind for kind, places in found.items() if breaks or place in places])
+        estimates, (direct, sights) = self._estimates, self._view_of(parties)
+        kinds, breaks = (*estimates.protected, DISPATCH), self._breaks_sharing(parties)
+        found = estimates.singled_out([*parties, *direct], sights, kinds)
+        found |= {(k, node): 0.0 for k in kinds for node in direct if estimates.has(node, k)}
+        found |= {(METERED, node): 0.0 for node in self._metered(parties)}
+        kinds = (*estimates.protected, METERED)
+        if breaks:
+            found |= {(k, node): 0.0 for k in kinds for node in self.members if node not in parties}
+        named = {node for (_, node), error in found.items() if error < CLOSE}
+        errors = {
+            node: {kind: found.get((kind, node), 1.0) for kind in kinds}
+            for node in (self.market.ids if named else ())
+            if node in named
+        }
+        exact = {n: [k for k in kinds if by_kind[k] < EXACT] for n, by_kind in errors.items()}
+        close = {
+            node: {kind: error for kind, error in by_kind.items() if EXACT <= error < CLOSE}
+            for node, by_kind in errors.items()
         }
         return Exposure(
             tuple(parties),
             tuple(o for o in self.openings if any(self._sees(party, o) for party in parties)),
-            tuple(limit.name for limit in limits),
-            isolates,
-            tuple(ids[n] for n in sorted(spans["dispatch"].isolated) if ids[n] not in isolates),
+            tuple(dict.fromkeys(sight.limit.name for sight in sights)),
+            {node: kinds for node, kinds in exact.items() if kinds},
+            tuple(n for n in errors if found.get((DISPATCH, n), 1) < EXACT and not exact[n]),
             breaks,
+            {node: by_kind for node, by_kind in close.items() if by_kind},
         )
+
+    def estimates(self, parties: Sequence[str]) -> Errors:
+        """How closely the parties can estimate each other node's data."""
+        (direct, sights), known = self._view_of(parties), self._breaks_sharing(parties)
+        estimates = self._estimates
+        found: dict[str, dict[str, float]] = {n: {} for n in self.sessions[0] if n not in parties}
+        for kind in estimates.protected:
+            errors = estimates.errors([*parties, *direct], sights, kind)
+            errors |= {node: 0.0 for node in direct if estimates.has(node, kind)}
+            for node, error in errors.items():
+                found[node][kind] = 0.0 if known or error < EXACT else error
+        return found
+
+    def needs(self, parties: Sequence[str], node: str, kind: str) -> list[str]:
+        """Limits that must come near for a close estimate: none of them can be spared."""
+        (direct, sights), estimates = self._view_of(parties), self._estimates
+        for limit in sorted({sight.limit for sight in sights}):
+            fewer = [sight for sight in sights if sight.limit != limit]
+            errors = estimates.singled_out([*parties, *direct], fewer, [kind])
+            sights = fewer if errors.get((kind, node), 1.0) < CLOSE else sights
+        return list(dict.fromkeys(sight.limit.name for sight in sights))
 
 
 def leak_lines(exposure: Exposure) -> list[str]:
@@ -131,9 +184,9 @@ def leak_lines(exposure: Exposure) -> list[str]:
 def sharing_lines(privacy: Privacy) -> list[str]:
     """What the secrecy of the shares rests on."""
     market = privacy.market
-    holders = f"the {len(market.holders)} nodes"
+    holders = f"the {len(privacy.holders)} nodes"
     if market.committee:
-        holders = f"the committee ({', '.join(market.committee)})"
+        holders = f"the committee ({', '.join(privacy.holders)})"
     lines = [
         f"Privacy rests on an honest majority of {holders}: any {privacy.colluders} of them that "
         "collude can read every node's data, and fewer learn nothing from their shares."

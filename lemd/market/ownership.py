@@ -1,85 +1,49 @@
-"""Give each limit to a party that can isolate nobody's data with it."""
+"""Give each limit to a party that can estimate nobody's data with it.
+
+Which limits a day will open is private, so the choice is made as if all were opened.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from bisect import bisect_left
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import islice
 
-import numpy as np
-from numpy.typing import NDArray
-
+from lemd.market.closeness import DISPATCH, EXACT, SCHEDULE, Estimates, Sight
 from lemd.market.limits import Limit
 from lemd.market.public import Market
 from lemd.market.sensitivity import Sensitivity
 
-Integers = NDArray[np.int64]
+# The members of each session of a day since its totals were opened. Each is within the one before.
+Sessions = tuple[tuple[str, ...], ...]
+_Shown = frozenset[Sight]
 
-# Ranks are taken modulo this prime: exact, so every party arrives at the same owners.
-_PRIME = 2**31 - 1
-# So many parties are tried for a limit in search of one that sees no lone dispatch either.
-_PATIENCE = 4
-_MOST_CANDIDATES = 40
-_MOST_PASSES = 8
-
-# The kinds of data that must stay hidden. "dispatch" is a lesser fourth: a node's participation,
-# and how its assets' output moves between iterations.
-PROTECTED = ("schedule", "reactive demand", "σ")
-KINDS = (*PROTECTED, "dispatch")
-
-
-class Span:
-    """The linear combinations of unknown values that a party can form, in reduced echelon form."""
-
-    def __init__(self, unknown: NDArray[np.bool_], rows: Integers | None = None) -> None:
-        self.unknown = unknown
-        self.rows = np.zeros((0, len(unknown)), np.int64) if rows is None else rows
-
-    def extended(self, new: Iterable[Integers]) -> Span:
-        rows = self.rows
-        for row in new:
-            row = row % _PRIME * self.unknown
-            for known in rows:
-                row = (row - row[np.argmax(known != 0)] * known) % _PRIME
-            if row.any():
-                pivot = np.argmax(row != 0)
-                row = row * pow(int(row[pivot]), -1, _PRIME) % _PRIME
-                rows = np.vstack([(rows - np.outer(rows[:, pivot], row)) % _PRIME, row])
-        return Span(self.unknown, rows)
-
-    @property
-    def isolated(self) -> set[int]:
-        """The unknowns that can be solved for: in this form, the rows with one entry."""
-        alone = self.rows[np.count_nonzero(self.rows, axis=1) == 1]
-        return {int(np.argmax(row != 0)) for row in alone}
+# An estimate with the error e does the harm 1/e² - 2, which is none from a sum of two equal nodes.
+# A party is good enough while it does no more harm than one estimate with an error of a half,
+# and is relieved of limits if it does more than one with a third.
+_GOOD_ENOUGH, _BAD = 2.0, 7.0
+# Seeing a lone dispatch weighs as much as an error of 0.58.
+_DISPATCH_HARM = 1.0
+# A coarse limit needs a wider margin, so it is only worth avoiding an exact leak.
+_COARSE_HARM = 0.5 / EXACT**2
+# These bounds make the work for each limit independent of the market's size.
+_NEARBY, _PATIENCE, _MOST_CANDIDATES, _MOST_PASSES = 4, 6, 20, 4
 
 
-def prior_spans(view: Sensitivity, coalition: Iterable[str]) -> dict[str, Span]:
-    """What a coalition can form before it owns a limit.
+@dataclass(frozen=True, eq=False)
+class Ownership:
+    """Who owns each limit in a day's latest session, and how it is shown.
 
-    Power and reserve balance, and Σσ² is public. Its own values are no unknowns, nor those that
-    a role gives away: a substation or a lone battery has no demand, and a consumer no dispatch.
+    `shown` has all that each party may have been shown in any of the day's sessions.
     """
-    roles = np.array([view.market.by_id[node].role for node in view.members])
-    others = ~np.isin(view.members, list(coalition))
-    demand = others & (roles != "substation") & (roles != "battery")
-    ones = [np.ones(len(roles), np.int64)]
-    return {
-        "schedule": Span(others).extended(ones),
-        "reactive demand": Span(demand),
-        "σ": Span(demand).extended(ones),
-        "dispatch": Span(others & (roles != "consumer")).extended(ones),
-    }
 
-
-def limit_rows(view: Sensitivity, limit: Limit) -> dict[str, list[Integers]]:
-    """The sums that a limit's owner is shown. A voltage opens two moments of σ²."""
-    row = view.row(limit)
-    return {
-        "schedule": [row],
-        "reactive demand": [view.row(limit, view.reactance)],
-        "σ": [row, row * row] if limit.kind == "voltage" else [row],
-        "dispatch": [row],
-    }
+    owners: Mapping[Limit, str]
+    sights: Mapping[Limit, Sight]
+    shown: Mapping[str, _Shown]
 
 
 def spread_owners(view: Sensitivity) -> dict[Limit, str]:
@@ -87,68 +51,152 @@ def spread_owners(view: Sensitivity) -> dict[Limit, str]:
     return {limit: view.members[n % len(view.members)] for n, limit in enumerate(view.limits)}
 
 
-@lru_cache(maxsize=4)
 def private_owners(market: Market, members: tuple[str, ...]) -> Mapping[Limit, str]:
-    """Each limit's owner, chosen greedily.
+    """Each limit's owner in a day's first session."""
+    return ownership(market, (members,)).owners
 
-    A sum over few nodes has few safe owners, so it chooses early. One that is left with none
-    chooses first in the next pass.
-    """
-    view = Sensitivity(market, members)
-    order = sorted(view.limits, key=lambda k: (np.count_nonzero(view.row(k)), k.kind, -k.bus))
-    passes: list[tuple[dict[Limit, str], list[Limit]]] = []
-    promoted: set[Limit] = set()
-    while len(passes) < _MOST_PASSES:
-        passes.append(_assign(view, order))
-        leaking = passes[-1][1]
-        if promoted.issuperset(leaking):
+
+@lru_cache(maxsize=8)
+def ownership(market: Market, sessions: Sessions) -> Ownership:
+    """After a drop-out a limit keeps its owner, unless that is gone or would learn too much."""
+    earlier = ownership(market, sessions[:-1]) if sessions[1:] else None
+    search = _Search(market, sessions, earlier)
+    search.place_all()
+    for _ in range(_MOST_PASSES):
+        if not search.improve():
             break
-        promoted.update(leaking)
-        order = list(dict.fromkeys([*leaking, *order]))
-    owners, _ = min(passes, key=lambda found: len(found[1]))
-    return {limit: owners[limit] for limit in view.limits}
+    return search.result()
 
 
-def _assign(view: Sensitivity, order: Sequence[Limit]) -> tuple[dict[Limit, str], list[Limit]]:
-    """Give each limit to the first party that isolates nobody new, or else does the least harm.
+class _Search:
+    """A greedy choice, and then moves and swaps that lessen the harm."""
 
-    Also returns the limits that do harm.
-    """
-    spans: dict[str, dict[str, Span]] = {}
-    load = dict.fromkeys(view.members, 0)
-    owners, leaking = {}, []
-    for limit in order:
-        new = limit_rows(view, limit)
-        best = None
-        for tried, node in enumerate(_candidates(view.members, view.row(limit), load)):
-            if node not in spans:
-                spans[node] = prior_spans(view, [node])
-            after = {kind: span.extended(new[kind]) for kind, span in spans[node].items()}
-            more = {k: len(after[k].isolated) - len(spans[node][k].isolated) for k in KINDS}
-            harm = (sum(more[kind] for kind in PROTECTED), more["dispatch"])
-            if best is None or harm < best[0]:
-                best = (harm, node, after)
-            if best[0] == (0, 0) or tried >= (_MOST_CANDIDATES if best[0][0] else _PATIENCE):
+    def __init__(self, market: Market, sessions: Sessions, earlier: Ownership | None) -> None:
+        self._view = view = Sensitivity(market, sessions[0])
+        self._earlier, self._estimates = earlier, Estimates(view, sessions[1:])
+        self._gone = self._estimates.gone
+        # A whole market keeps its exact margins, so that it clears as `central` does.
+        self._may_coarsen = len(sessions[-1]) < len(market.nodes) and not market.unbalanced
+        # Parties that have waited longest for a limit come first.
+        self._owned = OrderedDict((node, _Shown()) for node in sessions[-1])
+        self._by_bus = sorted((view.bus[node] % view.size, node) for node in sessions[-1])
+        self._harms: dict[tuple[str, _Shown], float] = {}
+
+    def _harm(self, party: str, owned: _Shown) -> float:
+        if (party, owned) not in self._harms:
+            shown = owned | self._earlier.shown.get(party, owned) if self._earlier else owned
+            kinds = (*self._estimates.protected, DISPATCH)
+            errors = self._estimates.singled_out([party], sorted(shown), kinds)
+            harms = [
+                _DISPATCH_HARM * (error < EXACT)
+                if kind == DISPATCH
+                else max(1 / max(error * error, EXACT * EXACT) - 2, 0)
+                for (kind, node), error in errors.items()
+                # No choice of owners hides the load that two sessions differ by.
+                if node not in self._gone or kind not in (SCHEDULE, DISPATCH)
+            ]
+            self._harms[party, owned] = math.fsum(harms + [_COARSE_HARM * s.coarse for s in owned])
+        return self._harms[party, owned]
+
+    def _added(self, party: str, owned: _Shown) -> float:
+        """How much more harm the party would do with these limits in place of its own."""
+        return self._harm(party, owned) - self._harm(party, self._owned[party])
+
+    def _inside(self, bus: int) -> range:
+        """The places in `_by_bus` of the members below a bus."""
+        ends = bus, self._view.grid.subtree_end[bus]
+        return range(*(bisect_left(self._by_bus, (end, "")) for end in ends))
+
+    def _candidates(self, limit: Limit) -> list[str]:
+        """Nodes at the limit's bus weigh most in its sums, and their own values are no leak."""
+        inside = self._inside(limit.bus)
+        near = [self._by_bus[place][1] for place in inside[:_NEARBY]]
+        above = range(inside.start - 1, -1, -1)[: _NEARBY // 2]
+        waiting = list(islice(self._owned, _MOST_CANDIDATES))
+        first = near[:1] if len(inside) == 1 else []
+        others = [self._view.market.substation, *(self._by_bus[place][1] for place in above)]
+        order = dict.fromkeys([*first, *waiting[:2], *near, *others, *waiting])
+        return list(order)[:_MOST_CANDIDATES]
+
+    def _ways(self, limit: Limit) -> Iterator[Sight]:
+        for carried in (True, False) if self._gone else (False,):
+            yield Sight(limit, self._gone, carried)
+            if self._may_coarsen and limit.kind == "voltage":
+                yield Sight(limit, self._gone, carried, coarse=True)
+
+    def _with(self, party: str, owned: _Shown, limit: Limit) -> _Shown:
+        """`owned` and the limit, in the way that does the least harm."""
+        best: _Shown | None = None
+        for sight in self._ways(limit):
+            if best is None or self._harm(party, owned | {sight}) < self._harm(party, best):
+                best = owned | {sight}
+            if self._added(party, best) <= _GOOD_ENOUGH:
                 break
         assert best is not None
-        harm, owner, spans[owner] = best
-        owners[limit] = owner
-        load[owner] += 1
-        leaking += [limit] * (harm[0] > 0)
-    return owners, leaking
+        return best
 
+    def place_all(self) -> None:
+        """A sum over few nodes has few safe owners, so it chooses early."""
+        order = sorted(self._view.limits, key=lambda k: (k.kind, len(self._inside(k.bus)), -k.bus))
+        free = []
+        for limit in order:
+            if self._earlier and (owner := self._earlier.owners[limit]) in self._owned:
+                sight = replace(self._earlier.sights[limit], gone=self._gone, carried=True)
+                if self._added(owner, kept := self._owned[owner] | {sight}) <= _BAD:
+                    self._owned[owner] = kept
+                    continue
+            free.append(limit)
+        for limit in free:
+            offers = []
+            for tried, party in enumerate(self._candidates(limit), 1):
+                owned = self._with(party, self._owned[party], limit)
+                offers.append((self._added(party, owned), tried, party, owned))
+                least = min(offers)[0]
+                if least < _DISPATCH_HARM or (least <= _GOOD_ENOUGH and tried >= _PATIENCE):
+                    break
+            *_, party, self._owned[party] = min(offers)
+            if limit.kind == "voltage" or len(self._inside(limit.bus)) > 1:
+                self._owned.move_to_end(party)
 
-def _candidates(members: Sequence[str], row: Integers, load: Mapping[str, int]) -> list[str]:
-    """Who may own a limit, in the order in which they are tried."""
-    inside = np.flatnonzero(row).tolist()
-    if len(inside) == 1:
-        return [members[inside[0]]]
-    by_load = sorted(members, key=load.__getitem__)
-    top = np.flatnonzero(row == row.max()).tolist()
-    # A sum that one node dominates nearly isolates it, so that node comes first.
-    first = [members[top[0]]] if len(top) == 1 else []
-    near = [members[place] for place in top] if len(top) <= _PATIENCE else []
-    # A node that alone has its weight shows up in the moments, to anyone but itself.
-    weights, places, counts = np.unique(row, return_index=True, return_counts=True)
-    lone = [members[place] for place in places[(counts == 1) & (weights > 0)].tolist()]
-    return list(dict.fromkeys([*first, by_load[0], *near, *lone[:_PATIENCE], *by_load]))
+    def improve(self) -> bool:
+        """Try to relieve each party that does much harm. Returns whether any was."""
+        changed = False
+        for party in list(self._owned):
+            for sight in sorted(self._owned[party]):
+                owned = self._owned[party]
+                if sight in owned and self._harm(party, owned) > _BAD:
+                    changed |= self._hand_over(party, sight)
+        return changed
+
+    def _hand_over(self, party: str, sight: Sight) -> bool:
+        rest, limit = self._owned[party] - {sight}, sight.limit
+        if self._added(party, rest) > -_GOOD_ENOUGH and not self._gone:
+            return False
+        offers = [{party: self._with(party, rest, limit)}]
+        for other in self._candidates(limit):
+            if other != party:
+                offers.append({party: rest, other: self._with(other, self._owned[other], limit)})
+        if self._gain(max(offers, key=self._gain)) < self._harm(party, self._owned[party]) / 2:
+            for other in self._candidates(limit):
+                for given in sorted(self._owned[other] if other != party else ()):
+                    taken = self._with(other, self._owned[other] - {given}, limit)
+                    if self._added(other, taken) < -self._added(party, rest) - _GOOD_ENOUGH:
+                        offers.append({party: self._with(party, rest, given.limit), other: taken})
+        best = max(offers, key=self._gain)
+        if self._gain(best) <= _GOOD_ENOUGH:
+            return False
+        self._owned.update(best)
+        return True
+
+    def _gain(self, offer: Mapping[str, _Shown]) -> float:
+        return -math.fsum(self._added(party, owned) for party, owned in offer.items())
+
+    def result(self) -> Ownership:
+        found = {s.limit: (party, s) for party, owned in self._owned.items() for s in owned}
+        shown = dict(self._earlier.shown) if self._earlier else {}
+        shown |= {party: owned | shown.get(party, owned) for party, owned in self._owned.items()}
+        return Ownership(
+            {limit: found[limit][0] for limit in self._view.limits},
+            {limit: found[limit][1] for limit in self._view.limits},
+            shown,
+        )

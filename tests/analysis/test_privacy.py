@@ -231,6 +231,10 @@ def test_a_node_opens_only_public_files_and_its_own_and_unpickles_nothing(runs):
     assert names == {"market/market.toml", "market/prices.csv", *own}
 
 
+# It has no caps and no outsiders, and no state is lost.
+NOT_ON_THIS_DAY = {"cap_levels", "cap_sums", "members_total", "own_schedule"}
+
+
 def test_a_real_run_opens_what_the_command_reports(runs):
     run = runs[0]
     report = json.loads(lemd("privacy", run.folder, "--silent", "6", "--json").stdout)
@@ -241,11 +245,10 @@ def test_a_real_run_opens_what_the_command_reports(runs):
             seen |= event.get("openings", {})
         everything |= set(seen)
         # What is public anyway reaches a node outside the committee only as far as it needs it.
-        # Whether a market has caps depends on private files, and this one has none.
-        unseen = set(view["shown"]) - set(seen) - {"cap_levels", "cap_sums"}
+        unseen = set(view["shown"]) - set(seen) - NOT_ON_THIS_DAY
         assert set(seen) <= set(view["shown"])
         assert unseen <= (
             set() if view["parties"][0] in report["holders"] else {"commitments", "rent"}
         )
         assert seen.get("limit_moments", 0) == 3 * 24 * len(view["limits"])
-    assert everything == set(report["openings"]) - {"cap_levels", "cap_sums"}
+    assert everything == set(report["openings"]) - NOT_ON_THIS_DAY
