@@ -70,6 +70,11 @@ class Opening(Enum):
     BALANCED = ("clearing", "everyone", "whether the surplus is small against total demand")
     RESERVE_PRICE = ("clearing", "everyone", "the price of reserve in each step")
     AUDIT = ("clearing", "everyone", "whether every node got its due from the rounds that count")
+    SUMS = (
+        "payoffs",
+        "holders",
+        "the sums of all schedules and of all parts in reserve, which should be 0 and 1",
+    )
     PAYOFF = ("payoffs", "self", "its own payoffs, and the blinding of its commitment")
     COMMITMENTS = ("payoffs", "everyone", "each node's signed commitment to its balance")
     METER_STATES = (

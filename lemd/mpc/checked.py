@@ -6,15 +6,19 @@ to deal a wrong product, which `check` finds, or a mask that is too large, which
 
 from __future__ import annotations
 
+import hashlib
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from operator import mul
+from itertools import compress
+from operator import add, lt, mul
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from lemd.errors import CheckError, FaultError
 from lemd.market.openings import Opening
-from lemd.mpc import dealing
+from lemd.mpc import dealing, receipts
 from lemd.mpc.bit_proofs import deal_bits
 from lemd.mpc.decoding import challenges
 from lemd.mpc.field import (
@@ -28,6 +32,7 @@ from lemd.mpc.field import (
     total,
 )
 from lemd.mpc.intervals import product
+from lemd.mpc.masks import rough_masks, tight_masks
 
 if TYPE_CHECKING:
     from lemd.mpc.session import Session
@@ -57,7 +62,8 @@ class CheckedHolder:
         self._randoms: list[int] = []
         self._unchecked: list[_Products] = []
 
-    async def _deal(self, values: Sequence[int], dealers: Sequence[str]) -> dict[str, bytes]:
+    async def deal(self, values: Sequence[int], dealers: Sequence[str]) -> dict[str, bytes]:
+        """This holder's shares of the `values` of each of `dealers`."""
         session = self._session
         mine, sizes = values if session.me in dealers else (), dict.fromkeys(dealers, len(values))
         return (await dealing.deal(session, session.holders_tag(), mine, sizes)).shares
@@ -66,16 +72,10 @@ class CheckedHolder:
         points = [self._session.point[node] for node in dealt]
         return recombine(points, list(map(Vector.from_bytes, dealt.values()))).values()
 
-    async def _exchange(self, shares: bytes) -> dict[str, bytes]:
-        session, tag = self._session, self._session.holders_tag()
-        for node in session.holders:
-            session.channel.send(node, tag, shares)
-        return await session.channel.collect(session.holders, tag)
-
     async def open_bytes(self, shares: bytes, opening: Opening = Opening.MASKED) -> list[int]:
         """Open values among the holders. Any that is not masked needs a `check` first."""
         self._session.note(opening, 1)
-        return self._session.reconstruct(await self._exchange(shares), len(shares) // ELEMENT_BYTES)
+        return self._session.reconstruct(await receipts.exchange(self._session, shares), len(shares) // ELEMENT_BYTES)
 
     async def open(self, shares: Sequence[int], opening: Opening = Opening.MASKED) -> list[int]:
         return await self.open_bytes(Vector.of(shares).to_bytes(), opening)
@@ -86,7 +86,7 @@ class CheckedHolder:
         if (missing := count - len(self._randoms)) > 0:
             good = len(holders) - self._session.threshold
             own = Vector.random((missing + _SPARE_RANDOMS) // good + 1).values()
-            terms = list(map(Vector.from_bytes, (await self._deal(own, holders)).values()))
+            terms = list(map(Vector.from_bytes, (await self.deal(own, holders)).values()))
             for _ in range(good):
                 self._randoms += total(terms).values()
                 terms = [term * point for point, term in enumerate(terms, 1)]
@@ -102,14 +102,14 @@ class CheckedHolder:
         """Shares of the inner product of each `length` shares in a row."""
         if not left:
             return []
-        dealt = await self._deal(dots(left, right, length), self._multipliers)
+        dealt = await self.deal(dots(left, right, length), self._multipliers)
         results = self._reduced(dealt)
         self._unchecked.append(_Products(list(left), list(right), length, results, dealt))
         return list(results)
 
     async def reduce_degree(self, products: Sequence[int]) -> list[int]:
         """Shares of sums of products, from the same sums of products of shares. Not checked."""
-        return self._reduced(await self._deal(products, self._multipliers)) if products else []
+        return self._reduced(await self.deal(products, self._multipliers)) if products else []
 
     async def check(self) -> None:
         """Check all products so far at once, by sacrificing one of a random vector a.
@@ -119,12 +119,14 @@ class CheckedHolder:
         """
         batches, self._unchecked = self._unchecked, []
         if not batches:
+            if self._session.unconfirmed:
+                await receipts.exchange(self._session, b"")
             return
         right = [value for batch in batches for value in batch.right]
         random = await self.random(len(right) + len(self._multipliers))
         random, blinds = random[: len(right)], random[len(right) :]
         own_blind = dict(zip(self._multipliers, blinds, strict=True)).get(self._session.me, 0)
-        sacrificed = await self._deal([_dot(random, right), own_blind], self._multipliers)
+        sacrificed = await self.deal([_dot(random, right), own_blind], self._multipliers)
         weights = challenges(await self.coin(), sum(len(batch.results) for batch in batches))
         each = iter(weights)
         scaled = [
@@ -133,7 +135,7 @@ class CheckedHolder:
             for start, weight in zip(range(0, len(batch.left), batch.length), each, strict=False)
             for value in batch.left[start : start + batch.length]
         ]
-        masked = await self._exchange((Vector.of(scaled) - Vector.of(random)).to_bytes())
+        masked = await receipts.exchange(self._session, (Vector.of(scaled) - Vector.of(random)).to_bytes())
         claimed = _dot(weights, [value for batch in batches for value in batch.results])
         opened = self._session.reconstruct(masked, len(right))
         if await self.open([claimed - self._reduced(sacrificed)[0] - _dot(opened, right)]) == [0]:
@@ -148,7 +150,7 @@ class CheckedHolder:
             dealt_sides.append(_dot(weights, results) - spent + dealt_blind)
             shared_sides.append(_dot(Vector.from_bytes(masked[node]).values(), right) + blind)
         found = await self.open(dealt_sides)
-        shares = await self._exchange(Vector.of(shared_sides).to_bytes())
+        shares = await receipts.exchange(self._session, Vector.of(shared_sides).to_bytes())
         self._session.reconstruct(shares, len(shared_sides))
         wrong = [
             node
@@ -167,26 +169,24 @@ class CheckedHolder:
         await self.check()
         return [value == 0 for value in await self.open(masked)]
 
-    async def _masks(self, count: int, *widths: int) -> list[list[int]]:
-        """For each width, shares of sums of t + 1 holders' random numbers of so many bits."""
-        session, size = self._session, count * sum(widths)
-        dealers = dict.fromkeys(session.leading, size)
-        noise = secrets.token_bytes(size * (session.me in dealers))
-        proven = await deal_bits(session, session.holders_tag, [b & 1 for b in noise], dealers)
-        if wrong := [node for node in dealers if node not in proven]:
-            raise FaultError(f"node {', '.join(wrong)} dealt a mask that is too large", *wrong)
-        step = count * ELEMENT_BYTES
-        rows = (
-            total(Vector.from_bytes(data[start : start + step]) for data in proven.values())
-            for start in range(0, size * ELEMENT_BYTES, step)
-        )
-        return [total(next(rows) * 2**bit for bit in range(width)).values() for width in widths]
-
     async def truncate(self, shares: Sequence[int], shift: int, bits: int) -> list[int]:
         """Shares of values below 2**bits in size over 2**shift, to within t/2 + 1."""
         if not shares:
             return []
-        lows, highs = await self._masks(len(shares), shift, bits - shift + MASK_BITS)
+        lows, highs = await tight_masks(self._session, len(shares), shift, bits - shift + MASK_BITS)
+        return await self._shifted(shares, lows, highs, shift, bits)
+
+    async def truncate_roughly(self, shares: Sequence[int], shift: int, bits: int) -> list[int]:
+        """As `truncate` at a small part of its cost, but a faulty holder can move a result by up
+        to 2**rough_bits(t), and bits + rough_bits(t) must stay below 210."""
+        if not shares:
+            return []
+        lows, highs = await rough_masks(self._session, len(shares), shift, bits - shift + MASK_BITS)
+        return await self._shifted(shares, lows, highs, shift, bits)
+
+    async def _shifted(
+        self, shares: Sequence[int], lows: list[int], highs: list[int], shift: int, bits: int
+    ) -> list[int]:
         masked = await self.open(
             [
                 share + low + (high << shift) + 2**bits
@@ -215,7 +215,7 @@ class CheckedHolder:
         random = await self._random_bits(size * (bits + 1))
         *rows, flips = (random[start : start + size] for start in range(0, len(random), size))
         lows = total(Vector.of(row) * 2**bit for bit, row in enumerate(rows)).values()
-        (highs,) = await self._masks(size, MASK_BITS + 1)
+        (highs,) = await tight_masks(self._session, size, MASK_BITS + 1)
         opened = await self.open(
             [
                 share + low + (high + 1 << bits)

@@ -95,7 +95,10 @@ class _Header:
 async def deal(
     session: Session, tag: int, values: Sequence[int], sizes: Mapping[str, int]
 ) -> Dealt:
-    """Share `values`, if any. Holders pass how many values each dealer has."""
+    """Share `values`, if any. Holders pass how many values each dealer has.
+
+    Holders compare their headers with their next opening, before they look at its shares.
+    """
     seals = {session.me: _send(session, tag, values)} if values else {}
     if not (session.holds and sizes):
         return Dealt({}, seals)
@@ -112,14 +115,15 @@ async def deal(
             raise _inconsistent(dealer)
         if (found := header.shares(session.me, data[end:])) is None:
             complaint = place.to_bytes(4) + data[end:]
-        else:
-            shares[dealer] = found
-    for holder, said in (await receipts.echo(session, tag, own, complaint)).items():
+        shares[dealer] = found or bytes(sizes[dealer] * ELEMENT_BYTES)
+
+    def judge(holder: str, said: bytes) -> None:
         for dealer in list(sizes)[int.from_bytes(said[:4]) :][:1]:
             header, packet = headers[dealer], said[4:]
             if header.names(holder, packet) and header.shares(holder, packet) is None:
                 raise _inconsistent(dealer)
-        raise FaultError(f"node {holder} accused a dealer falsely", holder)
+
+    session.unconfirmed.append(receipts.Unconfirmed(tag, own, complaint, judge))
     return Dealt(shares, {dealer: found[:DIGEST_BYTES] for dealer, found in own.items()})
 
 

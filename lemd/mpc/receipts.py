@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lemd.errors import FaultError
@@ -63,17 +64,42 @@ def compare(
             raise FaultError(f"node {witness} misquoted another node", witness)
 
 
-async def echo(
-    session: Session, tag: int, own: Mapping[str, bytes], complaint: bytes = b""
-) -> dict[str, bytes]:
-    """Holders compare their receipts of round `tag`. Returns the complaints that some added."""
-    turn, joined = session.holders_tag(), b"".join(own.values())
+@dataclass(frozen=True, eq=False)
+class Unconfirmed:
+    """A holder's receipts of the round `tag`, by author, that it has not yet compared.
+
+    It may add a `complaint`. `judge` gets any holder's name and complaint, and raises if it is just.
+    """
+
+    tag: int
+    own: Mapping[str, bytes]
+    complaint: bytes = b""
+    judge: Callable[[str, bytes], None] | None = None
+
+
+async def exchange(session: Session, payload: bytes) -> dict[str, bytes]:
+    """Every holder's payload. The receipts since the last exchange travel with it, and are
+    compared first, so that no holder is blamed for a share that its dealer got wrong."""
+    rounds, session.unconfirmed = session.unconfirmed, []
+    tag, joined = session.holders_tag(), [b"".join(each.own.values()) for each in rounds]
+    parts = (
+        part + len(each.complaint).to_bytes(4) + each.complaint
+        for each, part in zip(rounds, joined, strict=True)
+    )
+    message = b"".join([*parts, payload])
     for node in session.holders:
-        session.channel.send(node, turn, joined + complaint)
-    complaints = {}
-    for witness, data in (await session.channel.collect(session.holders, turn)).items():
-        if not data.startswith(joined):
-            compare(session, tag, own, witness, data[: len(joined)])
-        if len(data) > len(joined):
-            complaints[witness] = data[len(joined) :]
-    return complaints
+        session.channel.send(node, tag, message)
+    received = await session.channel.collect(session.holders, tag)
+    starts = dict.fromkeys(received, 0)
+    for each, part in zip(rounds, joined, strict=True):
+        for witness, data in received.items():
+            start, end = starts[witness], starts[witness] + len(part)
+            if data[start:end] != part:
+                compare(session, each.tag, each.own, witness, data[start:end])
+        for witness, data in received.items():
+            starts[witness] = end = starts[witness] + len(part) + 4
+            if size := int.from_bytes(data[end - 4 : end]):
+                if each.judge:
+                    each.judge(witness, data[end : end + size])
+                raise FaultError(f"node {witness} complained without cause", witness)
+    return {node: data[starts[node] :] for node, data in received.items()}

@@ -58,6 +58,7 @@ class Session:
         self.seen: Counter[Opening] = Counter()
         # A hash of all that was relayed unconfirmed, which members must compare before they act.
         self.hearsay = hashlib.sha256()
+        self.unconfirmed: list[receipts.Unconfirmed] = []
         self.mpc = CheckedHolder(self)
         self._round, self._holders_round = 0, _FIRST_HOLDERS_TAG
 
@@ -202,7 +203,8 @@ class Session:
         self.note(opening, 1)
         told = await self.channel.collect(senders, tag)
         own = {node: receipts.accept(self, tag, node, data) for node, data in told.items()}
-        await receipts.echo(self, tag, own)
+        self.unconfirmed.append(receipts.Unconfirmed(tag, own))
+        await receipts.exchange(self, b"")
         start = receipts.SIGNATURE_BYTES
         return {node: relaying.decode(codec, node, data[start:]) for node, data in told.items()}
 

@@ -32,13 +32,14 @@ from lemd.errors import CheckError, ClearingError, FaultError, OwnProblemError, 
 from lemd.market.openings import Opening
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
+from lemd.market.timeline import Floats
 from lemd.mpc import fixed_point
 from lemd.mpc.field import Vector, total
 from lemd.mpc.intervals import Arithmetic
 from lemd.mpc.seeds import Seeds
 from lemd.mpc.session import Session
+from lemd.protocol import screening
 from lemd.protocol.rounds import Exchanged, audit, combine_checked, combine_quickly
-from lemd.protocol.screening import broken_steps, packed_flags
 from lemd.records.codec import FLAG, checked
 
 # Each round of these kinds replaces the one before, so an error in any but the last one heals.
@@ -129,16 +130,18 @@ class _Careful:
             raise CheckError("the holders say that all agree, but this node does not")
         return told
 
-    async def _screen(self, request: Screen) -> Flags:
+    async def _screen(self, request: Screen, gain: Floats | None = None) -> Flags:
         session, loads, broken = self._session, request.loads, None
-        if not loads.gain.any():
-            return np.zeros(loads.gain.shape, bool)
+        gain = loads.gain if gain is None else gain
+        if not gain.any():
+            return np.zeros(gain.shape, bool)
         dealt = await self._deal(
-            fixed_point.plain_rows(request.rows), lambda node: loads.inputs(node) * loads.width
+            fixed_point.whole(request.rows, screening.ROW_BITS, 27),
+            lambda node: loads.inputs(node) * loads.width,
         )
         if session.holds:
-            broken = await broken_steps(self._mpc, session.threshold, loads, dealt)
-        codec = packed_flags(loads.gain.shape)
+            broken = await screening.broken_steps(self._mpc, session.threshold, loads, gain, dealt)
+        codec = screening.packed_flags(gain.shape)
         return await session.tell(Opening.LIMIT_STATES, codec, broken, confirmed=self.confirmed)
 
 
@@ -153,6 +156,7 @@ class _Quick(_Careful):
         super().__init__(session, mpc, watch)
         self._seeds = seeds
         self._audited: dict[object, Exchanged] = {}
+        self._screened: tuple[Screen, Flags] | None = None
 
     async def run(self, steps: Steps[Result]) -> Result:
         try:
@@ -170,6 +174,16 @@ class _Quick(_Careful):
 
     async def _audit(self) -> None:
         await audit(self._session, list(self._audited.values()))
+        if self._screened:
+            # A load that passed is below 1.01, and so passes for certain with a smaller gain.
+            request, broken = self._screened
+            careful = _Careful(self._session, self._session.mpc, self._watch)
+            if (await careful._screen(request, 0.98 * request.loads.gain * ~broken)).any():
+                raise CheckError("a broken limit was hidden from the clearing")
+
+    async def _screen(self, request: Screen, gain: Floats | None = None) -> Flags:
+        self._screened = request, await super()._screen(request, gain)
+        return self._screened[1].copy()
 
     async def _combine(self, request: Combine) -> Slice:
         done = await combine_quickly(self._seeds, request)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from lemd.clearing.exchange import Cleared
-from lemd.errors import FaultError
+from lemd.errors import CheckError, FaultError
 from lemd.market.openings import Opening
 from lemd.market.outcome import Award
 from lemd.market.public import MarketDay
@@ -32,10 +33,10 @@ from lemd.records.money import MONEY_BITS, MONEY_UNITS
 from lemd.records.transcript import SIGNED_COMMITMENT, SignedCommitment
 from lemd.transport.identity import Identity
 
-# Σλ·p keeps this many bits after the point between its two roundings, and has at most this many
-# before it.
-_KEPT_BITS = 8
-_PRODUCT_BITS = 72
+# The most bits that a value can have and still be masked within the field.
+_MOST_BITS = 206
+# How far a payoff on shares may be from its owner's own figure, as a part of the owner's turnover.
+_TOLERANCE = 1e-5
 
 
 async def commit_payoffs(
@@ -46,29 +47,27 @@ async def commit_payoffs(
     mine = units.schedule(cleared.schedule)
     mine += fixed_point.whole(cleared.uncertainty_share, ALPHA_BITS, 1)
     dealt = await session.deal_values(mine, lambda _: 3 * steps)
-    if public.method.payoffs == "duals":
-        zero = np.zeros(steps)
-        own = award(public, cleared.schedule, cleared.dual_per_mwh, zero, zero).energy_payoff
-        claimed = await session.deal_values([round(own * MONEY_UNITS)], lambda _: 1)
-        energy = [share for (share,) in claimed.values()]
-    else:
-        energy = await _energy_payoffs(session, public, cleared, units, dealt)
+    exact, shift = await _energy_payoffs(session, public, cleared, units, dealt)
 
     accounts: dict[str, Account] = {}
     shares: dict[str, bytes] = {}
     if session.holds:
+        await _check_sums(session, cleared, units, dealt)
         weights = money_weights(cleared.summary.reserve_price / 2**ALPHA_BITS)
-        reserve = await session.mpc.truncate(
-            [dot(weights, v[steps:]) - dot(weights, v[2 * steps :]) for v in dealt.values()],
-            PRICE_BITS,
-            PRICE_BITS + MONEY_BITS,
-        )
+        exact += [
+            dot(weights, v[steps:]) - dot(weights, v[2 * steps :]) << shift - PRICE_BITS
+            for v in dealt.values()
+        ]
+        rounded = await session.mpc.truncate(exact, shift, min(shift + MONEY_BITS, _MOST_BITS))
+        energy, reserve = rounded[: len(dealt)], rounded[len(dealt) :]
         blindings = await session.mpc.random(len(dealt))
         for n, (node, values) in enumerate(dealt.items()):
             accounts[node] = Account(energy[n] + reserve[n], blindings[n], values[: 2 * steps])
             shares[node] = Vector.of([energy[n], reserve[n], blindings[n]]).to_bytes()
     *payoffs, blinding = await session.open([(Opening.PAYOFF, 3)], shares)
     energy_units, reserve_units = map(signed, payoffs)
+    if public.method.payoffs != "duals":
+        _check_own(public, cleared, energy_units / MONEY_UNITS, session.threshold)
     balance = energy_units + reserve_units
 
     binding = Binding.of(public, attempt)
@@ -108,31 +107,61 @@ async def _exchange(
     return told or passed or {session.me: own}
 
 
+async def _check_sums(
+    session: Session, cleared: Cleared, units: Units, dealt: Mapping[str, Sequence[int]]
+) -> None:
+    """Power balances, and participations and shares of σ each sum to one. So no single node can be
+    paid for other values than those that it cleared with."""
+    sums = [sum(column) for column in zip(*dealt.values(), strict=True)]
+    opened = list(map(signed, await session.mpc.open(sums, Opening.SUMS)))
+    steps, rounding = len(opened) // 3, len(dealt)
+    if max(map(abs, opened[:steps])) > cleared.surplus_kw / units.kw + rounding:
+        raise CheckError("the schedules that the nodes gave for their payoffs do not balance")
+    if any(abs(value - 2**ALPHA_BITS) > rounding for value in opened[steps:]):
+        raise CheckError("the parts in reserve that the nodes gave do not sum to one")
+
+
+def _check_own(public: MarketDay, cleared: Cleared, payoff: float, threshold: int) -> None:
+    """A false price row, from any node, gives this one another price than it cleared at."""
+    power_kw, prices = cleared.schedule.injection_kw, cleared.price_per_mwh
+    typical = abs(cleared.pricing.price_per_mwh)
+    turnover = (abs(prices) + typical) @ (abs(power_kw) + cleared.power_kw) * public.money_per_unit
+    gap = abs(payoff - prices @ power_kw * public.money_per_unit)
+    if gap > _TOLERANCE * turnover + (threshold + 2) / MONEY_UNITS:
+        raise CheckError("the payoff on shares is not at the prices that this node cleared at")
+
+
 async def _energy_payoffs(
     session: Session,
     public: MarketDay,
     cleared: Cleared,
     units: Units,
     schedules: Mapping[str, Sequence[int]],
-) -> list[int]:
-    """Shares of Σλ·p·Δt, with λ from the global multipliers, which stay on shares."""
+) -> tuple[list[int], int]:
+    """Shares of Σλ·p·Δt in money units times 2**shift, and that shift.
+
+    λ comes from the global multipliers, which stay on shares.
+    """
     pricing, steps = cleared.pricing, public.day.steps
-    linear = pricing.map
+    if public.method.payoffs == "duals":
+        zero = np.zeros(steps)
+        own = award(public, cleared.schedule, cleared.dual_per_mwh, zero, zero).energy_payoff
+        claimed = await session.deal_values([round(own * MONEY_UNITS)], lambda _: 1)
+        return [share << PRICE_BITS for (share,) in claimed.values()], PRICE_BITS
+    # The members scale their rows, which leaves the holders only a power of two to divide by.
+    money = pricing.price_per_mwh * units.kw * public.money_per_unit * MONEY_UNITS
+    (scale, exponent), linear = math.frexp(money), pricing.map
     dealt = await session.deal(
-        fixed_point.plain_rows(pricing.rows), lambda node: linear.inputs(node) * linear.width
+        fixed_point.plain_rows(pricing.rows * scale), lambda n: linear.inputs(n) * linear.width
     )
+    fraction = fixed_point.ROW_BITS + linear.shift - exponent
+    shift = max(fraction, PRICE_BITS)
     if not session.holds:
-        return []
+        return [], shift
     prices = linear.apply(rows_of(Vector, linear, dealt))
     products = await session.mpc.dots(
         [price for node in schedules for price in prices[node][0].values()[:steps]],
         [power for own in schedules.values() for power in own[:steps]],
         steps,
     )
-    fraction = fixed_point.ROW_BITS + linear.shift
-    sums = await session.mpc.truncate(products, fraction - _KEPT_BITS, fraction + _PRODUCT_BITS)
-    money = pricing.price_per_mwh * units.kw * public.money_per_unit
-    (weight,) = money_weights([money / 2**_KEPT_BITS])
-    return await session.mpc.truncate(
-        [value * weight for value in sums], PRICE_BITS, PRICE_BITS + MONEY_BITS
-    )
+    return [product << shift - fraction for product in products], shift

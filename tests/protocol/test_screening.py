@@ -23,7 +23,7 @@ class Given(Loads):
     """Node 1 gives the first part of each load, and node 2 the second."""
 
     width, weight = 4, 2**29
-    gain = ASKED * np.array([2.0**-45, 1e-9, 3e-10, 1e-7])
+    gain = ASKED * np.array([2.0**-45, 1e-9, 3e-10, 1e-8])
     centre = np.full(LOADS.shape, -3.0 * weight)
 
     def inputs(self, node):
