@@ -6,20 +6,14 @@ to deal a wrong product, which `check` finds, or a mask that is too large, which
 
 from __future__ import annotations
 
-import hashlib
-import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
-from operator import add, lt, mul
+from operator import mul
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from lemd.errors import CheckError, FaultError
 from lemd.market.openings import Opening
 from lemd.mpc import dealing, receipts
-from lemd.mpc.bit_proofs import deal_bits
 from lemd.mpc.decoding import challenges
 from lemd.mpc.field import (
     ELEMENT_BYTES,
@@ -75,7 +69,9 @@ class CheckedHolder:
     async def open_bytes(self, shares: bytes, opening: Opening = Opening.MASKED) -> list[int]:
         """Open values among the holders. Any that is not masked needs a `check` first."""
         self._session.note(opening, 1)
-        return self._session.reconstruct(await receipts.exchange(self._session, shares), len(shares) // ELEMENT_BYTES)
+        return self._session.reconstruct(
+            await receipts.exchange(self._session, shares), len(shares) // ELEMENT_BYTES
+        )
 
     async def open(self, shares: Sequence[int], opening: Opening = Opening.MASKED) -> list[int]:
         return await self.open_bytes(Vector.of(shares).to_bytes(), opening)
@@ -135,7 +131,9 @@ class CheckedHolder:
             for start, weight in zip(range(0, len(batch.left), batch.length), each, strict=False)
             for value in batch.left[start : start + batch.length]
         ]
-        masked = await receipts.exchange(self._session, (Vector.of(scaled) - Vector.of(random)).to_bytes())
+        masked = await receipts.exchange(
+            self._session, (Vector.of(scaled) - Vector.of(random)).to_bytes()
+        )
         claimed = _dot(weights, [value for batch in batches for value in batch.results])
         opened = self._session.reconstruct(masked, len(right))
         if await self.open([claimed - self._reduced(sacrificed)[0] - _dot(opened, right)]) == [0]:

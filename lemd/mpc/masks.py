@@ -59,7 +59,7 @@ async def rough_masks(session: Session, count: int, *widths: int) -> list[list[i
     subsets = (np.frombuffer(noise, np.uint8) & 1).reshape(MASK_BITS, -1).tolist()
 
     async def small(values: list[int], dealers: int) -> bool:
-        sums, bounds = [], []
+        sums, bounds = list[int](), list[int]()
         for number, width in enumerate(widths):
             part = values[number * (count + tests) :][: count + tests]
             batches = (part[start : min(start + 2**_BATCH_BITS, count)] for start in starts)
@@ -73,4 +73,3 @@ async def rough_masks(session: Session, count: int, *widths: int) -> list[list[i
         wrong = [n for n in dealt if not await small(Vector.from_bytes(dealt[n]).values(), 1)]
         raise _too_large(wrong)
     return [masks[n * (count + tests) :][:count] for n in range(len(widths))]
-

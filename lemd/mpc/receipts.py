@@ -68,7 +68,7 @@ def compare(
 class Unconfirmed:
     """A holder's receipts of the round `tag`, by author, that it has not yet compared.
 
-    It may add a `complaint`. `judge` gets any holder's name and complaint, and raises if it is just.
+    It may add a `complaint`. `judge` gets a holder and its complaint, and raises if that is just.
     """
 
     tag: int

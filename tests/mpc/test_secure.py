@@ -109,6 +109,7 @@ async def test_signs_zero_tests_intervals_and_shifts(count, quick):
 async def test_shares_of_the_wrong_size_name_their_sender():
     async def party(session):
         await session.deal([1] * (2 if session.me == "2" else 1), lambda _: 1)
+        await session.mpc.check()
 
     with pytest.raises(PeerError) as caught:
         await run_parties(3, party)

@@ -1,9 +1,11 @@
 """All parties of a session in one event loop, with no sockets between them."""
 
 import asyncio
+from collections import Counter
 
 from nacl.signing import SigningKey
 
+from lemd.errors import FaultError, PeerError
 from lemd.mpc.session import Session
 from lemd.transport.channel import Channel
 from lemd.transport.identity import Certificate, Identity
@@ -38,6 +40,33 @@ async def run_parties(
     finally:
         for task in tasks:
             task.cancel()
+
+
+async def verdicts(members, party, holders=None, **options):
+    """As `run_parties`, but each member's result, its PeerError, or None if it is left waiting."""
+    found, running = {}, []
+
+    async def attempt(session):
+        running.append(session.channel)
+        work = asyncio.ensure_future(party(session))
+        before = None
+        while not work.done() and before != (before := sum(c.delivered for c in running)):
+            for _ in range(20):
+                await asyncio.sleep(0)
+        work.cancel()
+        try:
+            found[session.me] = await work
+        except (PeerError, asyncio.CancelledError) as error:
+            found[session.me] = error if isinstance(error, PeerError) else None
+
+    await run_parties(members, attempt, holders, **options)
+    return found
+
+
+def accusers(found):
+    """For each node that some members saw break the protocol, how many did."""
+    errors = [error for error in found.values() if isinstance(error, FaultError)]
+    return Counter(node for error in errors for node in error.peers)
 
 
 def identities(nodes):
