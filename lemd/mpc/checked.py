@@ -103,10 +103,6 @@ class CheckedHolder:
         self._unchecked.append(_Products(list(left), list(right), length, results, dealt))
         return list(results)
 
-    async def reduce_degree(self, products: Sequence[int]) -> list[int]:
-        """Shares of sums of products, from the same sums of products of shares. Not checked."""
-        return self._reduced(await self.deal(products, self._multipliers)) if products else []
-
     async def check(self) -> None:
         """Check all products so far at once, by sacrificing one of a random vector a.
 

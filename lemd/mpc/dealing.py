@@ -51,10 +51,10 @@ def _shares(packet: bytes, size: int) -> bytes:
     return packet[SEED_BYTES:] or random_share(packet, size + 1)
 
 
-def _send(session: Session, tag: int, values: Sequence[int]) -> bytes:
+def _send(session: Session, tag: int, values: Sequence[int], degree: int) -> bytes:
     secret, point = Vector.of([*values, secrets.randbelow(ORDER)]), session.point
     packets = {node: os.urandom(SEED_BYTES) for node in session.holders}
-    seeded = session.seeded_by(session.me)
+    seeded = session.seeded_by(session.me)[:degree]
     free = {point[node]: _shares(packets[node], len(values)) for node in seeded}
     rest = [node for node in session.holders if node not in seeded]
     for node, share in zip(rest, complete(secret, free, map(point.__getitem__, rest)), strict=True):
@@ -72,12 +72,12 @@ def _send(session: Session, tag: int, values: Sequence[int]) -> bytes:
 
 
 class _Header:
-    def __init__(self, session: Session, data: bytes, size: int) -> None:
+    def __init__(self, session: Session, data: bytes, size: int, degree: int) -> None:
         count = len(session.holders)
         self._point, self._size = session.point, size
         self._hashes = data[: count * DIGEST_BYTES]
         self._checks = Vector.from_bytes(data[count * DIGEST_BYTES :]).values()
-        self.sound = on_polynomial(range(1, count + 1), self._checks, session.threshold)
+        self.sound = on_polynomial(range(1, count + 1), self._checks, degree)
 
     def names(self, holder: str, packet: bytes) -> bool:
         end = self._point[holder] * DIGEST_BYTES
@@ -93,13 +93,18 @@ class _Header:
 
 
 async def deal(
-    session: Session, tag: int, values: Sequence[int], sizes: Mapping[str, int]
+    session: Session,
+    tag: int,
+    values: Sequence[int],
+    sizes: Mapping[str, int],
+    degree: int | None = None,
 ) -> Dealt:
     """Share `values`, if any. Holders pass how many values each dealer has.
 
     Holders compare their headers with their next opening, before they look at its shares.
     """
-    seals = {session.me: _send(session, tag, values)} if values else {}
+    degree = session.threshold if degree is None else degree
+    seals = {session.me: _send(session, tag, values, degree)} if values else {}
     if not (session.holds and sizes):
         return Dealt({}, seals)
     end = SIGNATURE_BYTES + len(session.holders) * (DIGEST_BYTES + ELEMENT_BYTES)
@@ -110,7 +115,9 @@ async def deal(
         if len(data) < end:
             raise FaultError(f"node {dealer} sent a malformed message", dealer)
         own[dealer] = receipts.accept(session, tag, dealer, data[:end])
-        header = headers[dealer] = _Header(session, data[SIGNATURE_BYTES:end], sizes[dealer])
+        header = headers[dealer] = _Header(
+            session, data[SIGNATURE_BYTES:end], sizes[dealer], degree
+        )
         if not (header.sound and header.names(session.me, data[end:])):
             raise _inconsistent(dealer)
         if (found := header.shares(session.me, data[end:])) is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import struct
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
@@ -10,12 +11,12 @@ from typing import TYPE_CHECKING
 from lemd.errors import CheckError, FaultError
 from lemd.mpc import receipts
 from lemd.mpc.receipts import SIGNATURE_BYTES, digest
-from lemd.records.codec import TEXT, Codec, Value, by_name, converted, optional
+from lemd.records.codec import Codec, Value, optional
 
 if TYPE_CHECKING:
     from lemd.mpc.session import Session
 
-_STATEMENTS = by_name(converted(TEXT, bytes.hex, bytes.fromhex))
+_ENTRY = struct.Struct("<II")  # the place of a statement's author among the members, and its size
 
 
 def encode(codec: Codec[Value], value: Value | None) -> bytes:
@@ -101,15 +102,18 @@ async def publish(
             if confirmed:
                 receipts.accept(session, said, node, data)
             decode(codec, node, data[start:])
-        data = encode(_STATEMENTS, told)
+        data = b"".join(
+            _ENTRY.pack(place, len(told[node])) + told[node]
+            for place, node in enumerate(session.members)
+            if node in told
+        )
         data = receipts.sign(session, passed, data) if confirmed else data
         for node in session.members:
             channel.send(node, passed, data)
 
     data = await channel.receive(relay, passed)
-    statements = decode(_STATEMENTS, relay, data[start:])
-    whole = set(speakers) <= statements.keys() <= set(session.members)
-    if not whole or statements.get(me, b"") != mine:
+    statements = _statements(session, data, start)
+    if not set(speakers) <= statements.keys() or statements.get(me, b"") != mine:
         raise _changed(relay)
     if confirmed:
         own = {relay: receipts.accept(session, passed, relay, data)}
@@ -122,7 +126,20 @@ async def publish(
             receipts.compare(session, passed, own, witness, echoed)
     else:
         session.hearsay.update(digest(data))
-    return {node: decode(codec, relay, signed[start:]) for node, signed in statements.items()}
+    values = {text: decode(codec, relay, text) for text in {s[start:] for s in statements.values()}}
+    return {node: values[signed[start:]] for node, signed in statements.items()}
+
+
+def _statements(session: Session, data: bytes, start: int) -> dict[str, bytes]:
+    found = {}
+    try:
+        while start < len(data):
+            place, size = _ENTRY.unpack_from(data, start)
+            start += _ENTRY.size + size
+            found[session.members[place]] = data[start - size : start]
+    except (struct.error, IndexError):
+        raise _malformed(session.relay) from None
+    return found
 
 
 def _changed(relay: str) -> FaultError:

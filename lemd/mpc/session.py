@@ -16,7 +16,7 @@ from lemd.market.openings import Opening
 from lemd.mpc import dealing, receipts, relaying
 from lemd.mpc.checked import CheckedHolder
 from lemd.mpc.decoding import consistent, fingerprint, wrong_points
-from lemd.mpc.field import ELEMENT_BYTES, Vector, lagrange, recombine, total
+from lemd.mpc.field import ELEMENT_BYTES, Vector, recombine
 from lemd.records.codec import Codec, Value
 from lemd.transport.channel import Channel
 from lemd.transport.identity import Identity
@@ -81,12 +81,6 @@ class Session:
         start = self.point.get(dealer) or sum(dealer.encode()) % len(self.holders)
         return (self.holders * 2)[start : start + self.threshold]
 
-    def weight(self, reconstruction_set: Sequence[str]) -> int:
-        """This holder's Lagrange weight within `reconstruction_set`."""
-        return lagrange(tuple(self.point[node] for node in reconstruction_set))[
-            reconstruction_set.index(self.me)
-        ]
-
     def sizes(self, size_of: Callable[[str], int]) -> dict[str, int]:
         """For a holder: the members that deal anything, with how much."""
         return {n: size for n in self.members if (size := size_of(n))} if self.holds else {}
@@ -138,26 +132,6 @@ class Session:
             self.note(opening, count)
         return self.reconstruct(received, size)
 
-    async def reshare(
-        self,
-        stored: bytes | None,
-        size: int,
-        before: Sequence[str],
-        previous_holders: Collection[str],
-    ) -> list[int]:
-        """Turn shares that the holders `before` stored into shares among today's holders."""
-        if self.holders == tuple(before) and all(node in previous_holders for node in before):
-            return Vector.from_bytes(stored).values() if stored else []
-        dealers = [node for node in before if node in previous_holders][
-            : threshold_of(len(before)) + 1
-        ]
-        mine: list[int] = []
-        if self.me in dealers and stored:
-            points = tuple(before.index(node) + 1 for node in dealers)
-            mine = (Vector.from_bytes(stored) * lagrange(points)[dealers.index(self.me)]).values()
-        dealt = await self.deal(mine, lambda node: size * (node in dealers))
-        return total(map(Vector.from_bytes, dealt.values())).values() if dealt else []
-
     async def show(
         self,
         opening: Opening,
@@ -167,21 +141,10 @@ class Session:
         receivers: Collection[str],
     ) -> dict[str, Value]:
         """Each sender gives its value to each receiver. One of any two must be a holder."""
-        values = dict.fromkeys(receivers, value)
-        return await self.show_each(opening, codec, values, senders, receivers)
-
-    async def show_each(
-        self,
-        opening: Opening,
-        codec: Codec[Value],
-        values: Mapping[str, Value | None],
-        senders: Collection[str],
-        receivers: Collection[str],
-    ) -> dict[str, Value]:
-        """As `show`, with a value for each receiver. A sender is blamed for a malformed one."""
         tag = self.tag()
         if self.me in senders:
-            for node, data in relaying.encode_each(codec, values, receivers).items():
+            data = relaying.encode(codec, value)
+            for node in receivers:
                 self.channel.send(node, tag, data)
         if self.me not in receivers:
             return {}

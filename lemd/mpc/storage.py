@@ -12,19 +12,34 @@ from dataclasses import dataclass
 from operator import mul
 
 from lemd.errors import CheckError, FaultError
+from lemd.mpc import dealing
 from lemd.mpc.decoding import challenges, fingerprint, wrong_points
 from lemd.mpc.field import ELEMENT_BYTES, Vector, recombine, total
 from lemd.mpc.receipts import digest
 from lemd.mpc.session import Session, threshold_of
 
 
+def stored_threshold(holders: int, quorum: int) -> int:
+    """The threshold at which so many holders store a day.
+
+    It is never lowered afterwards, and products need 2t + 1 holders. So it leaves room for a fifth
+    of them, and at least one, to be away at settlement, unless the quorum needs them anyway.
+    """
+    return threshold_of(min(holders, max(quorum, holders - max(1, holders // 5))))
+
+
 @dataclass(frozen=True)
 class ShareLayout:
-    """`rows` rows of `width` values. If `tagged`, a key, the tags and a checksum follow."""
+    """`rows` rows of `width` values, which `holders` store at a `threshold`.
 
+    If `tagged`, a key, the tags and a checksum follow. Format 1 has none of these.
+    """
+
+    holders: tuple[str, ...]
+    threshold: int
     rows: int
     width: int
-    tagged: bool
+    tagged: bool = True
 
     @property
     def size(self) -> int:
@@ -37,30 +52,40 @@ class ShareLayout:
         return stored[end:] == (digest(stored[:end]) if self.tagged else b"")
 
 
-async def keep(session: Session, values: Sequence[int], width: int) -> bytes:
+async def keep(session: Session, values: Sequence[int], width: int, threshold: int) -> bytes:
     """What a holder stores of its shares, which are rows of `width`."""
     key = await session.mpc.random(width)
     tags = await session.mpc.dots(values, key * (len(values) // width), width)
     await session.mpc.check()
-    data = Vector.of([*values, *key, *tags]).to_bytes()
+    shares = Vector.of([*values, *key, *tags])
+    if threshold < session.threshold:
+        sizes = dict.fromkeys(session.holders, shares.size)
+        dealt = await dealing.deal(
+            session, session.holders_tag(), shares.values(), sizes, threshold
+        )
+        shares = await _recombined(session, dealt.shares, session.point, session.threshold)
+    data = shares.to_bytes()
     return data + digest(data)
 
 
 async def restore(
-    session: Session,
-    stored: bytes | None,
-    layout: ShareLayout,
-    before: Sequence[str],
-    previous_holders: Collection[str],
+    session: Session, stored: bytes | None, layout: ShareLayout, previous_holders: Collection[str]
 ) -> list[int]:
-    """Turn the shares that the holders `before` stored into checked shares among today's."""
-    dealers = [node for node in before if node in previous_holders]
+    """Turn stored shares into checked shares among today's holders, at no lower a threshold."""
+    dealers = [node for node in layout.holders if node in previous_holders]
+    if session.threshold < layout.threshold:
+        raise CheckError(
+            f"the day's stored shares need {2 * layout.threshold + 1} holders to stay as secret "
+            f"as they are, and {len(session.holders)} are in"
+        )
+    if len(dealers) <= layout.threshold or not set(dealers) <= set(session.members):
+        raise CheckError("too few holders have the day's stored shares")
     own = b""
     if session.me in dealers:
         if stored is None or not layout.intact(stored):
             raise FaultError(f"node {session.me}'s stored shares are damaged", session.me)
         own = stored[: layout.size * ELEMENT_BYTES]
-    if session.holders == tuple(before) == tuple(dealers):
+    if session.holders == layout.holders == tuple(dealers):
         if not session.holds:
             return []
         mask = Vector.of(await session.mpc.random(1)).to_bytes()
@@ -72,23 +97,20 @@ async def restore(
     )
     if not session.holds:
         return []
-    point = {node: place for place, node in enumerate(before, 1) if node in dealers}
-    degree = threshold_of(len(before))
-    if len(dealt) <= degree or dealt.keys() != point.keys():
-        raise CheckError("too few holders have the day's stored shares")
-    await _compare(session, dealt, point, degree)
-    first = list(dealt)[: degree + 1]
-    shares = [Vector.from_bytes(dealt[node]) for node in first]
-    values = recombine([point[node] for node in first], shares).values()
+    point = {node: place for place, node in enumerate(layout.holders, 1)}
+    values = (await _recombined(session, dealt, point, layout.threshold)).values()
     if layout.tagged:
         await _check_tags(session, values, layout)
     return values[: layout.rows * layout.width]
 
 
-async def _compare(
+async def _recombined(
     session: Session, dealt: Mapping[str, bytes], point: Mapping[str, int], degree: int
-) -> None:
-    """Open a combination of each dealer's old shares, masked by a random polynomial."""
+) -> Vector:
+    """New shares of the values whose old shares, of a `degree`, their holders have `dealt`.
+
+    To check them, a combination of each dealer's is opened, masked by a random polynomial.
+    """
     terms, seed = await session.mpc.random(degree + 1), await session.mpc.coin()
     masks = {n: sum(term * point[n] ** power for power, term in enumerate(terms)) for n in dealt}
     opened = await session.mpc.open(
@@ -99,6 +121,8 @@ async def _compare(
         raise CheckError("the stored shares do not fit together, and too few are left to say whose")
     if nodes := [node for node in dealt if point[node] in wrong]:
         raise FaultError(f"node {', '.join(nodes)}'s stored shares are wrong", *nodes)
+    first = list(dealt)[: degree + 1]
+    return recombine([point[node] for node in first], [Vector.from_bytes(dealt[n]) for n in first])
 
 
 async def _check_tags(session: Session, values: Sequence[int], layout: ShareLayout) -> None:

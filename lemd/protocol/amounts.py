@@ -89,9 +89,3 @@ class Account:
     @staticmethod
     def size(steps: int) -> int:
         return 2 + 2 * steps
-
-    @classmethod
-    def split(cls, values: Sequence[int], nodes: Sequence[str], steps: int) -> dict[str, Account]:
-        size = cls.size(steps)
-        rows = (values[start : start + size] for start in range(0, len(values), size))
-        return {node: cls(row[0], row[1], row[2:]) for node, row in zip(nodes, rows, strict=False)}

@@ -7,17 +7,14 @@ batch; for any other node they run secure comparisons.
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from lemd.market.outcome import Regulation
 from lemd.market.public import MarketDay
 from lemd.market.settlement import imbalance_prices, response_price
-from lemd.mpc.field import ELEMENT_BYTES, ORDER, Vector
 from lemd.mpc.session import Session
+from lemd.mpc.signs import proven_signs
 from lemd.protocol.amounts import (
     ALPHA_BITS,
     POWER_BITS,
@@ -122,13 +119,9 @@ async def _signs(
     size: int,
 ) -> dict[str, list[int]]:
     """Shares of 1 where a value is zero or more, in the order of `values`."""
-    bits = units.fine_bits
-    shifted = [value + (1 << bits) for value in own]
-    mine = [value >> bit & 1 for bit in range(bits + 1) for value in shifted]
-    dealt = await session.deal(mine, lambda node: size * (bits + 1) * (node in provers))
+    found = await proven_signs(session, own, values, provers, units.fine_bits)
     if not session.holds:
         return {}
-    found = await _proven_signs(session, dealt, values, bits)
     rest = [node for node in values if node not in found]
     shift, wide = POWER_BITS + ALPHA_BITS - _COMPARED_BITS, units.sum_bits
     coarse = await session.mpc.truncate([v for node in rest for v in values[node]], shift, wide)
@@ -136,33 +129,3 @@ async def _signs(
     for number, node in enumerate(rest):
         found[node] = [1 - bit for bit in negative[number * size : (number + 1) * size]]
     return {node: found[node] for node in values}
-
-
-async def _proven_signs(
-    session: Session, dealt: Mapping[str, bytes], deviations: Mapping[str, list[int]], bits: int
-) -> dict[str, list[int]]:
-    """Shares of [E ≥ 0] for each node whose bits are bits, and add up to E + 2**bits.
-
-    Both are tested at once, with weights that were drawn after the bits were dealt. The weight of
-    a bit is that of its step times that of its place, so that whole rows can be scaled.
-    """
-    if not dealt:
-        return {}
-    steps = len(next(iter(deviations.values())))
-    noise = hashlib.shake_128(await session.mpc.coin()).digest(8 * (2 * steps + bits + 1))
-    weights = np.frombuffer(noise, "<u8").tolist()
-    for_sum, for_step, for_place = weights[:steps], weights[steps : 2 * steps], weights[2 * steps :]
-    for_bit = [step * place for place in for_place for step in for_step]
-    linear = [
-        (weight << place) - for_bit[place * steps + step]
-        for place in range(bits + 1)
-        for step, weight in enumerate(for_sum)
-    ]
-    tests, tops = [], {}
-    for node, data in dealt.items():
-        shares = Vector.from_bytes(data).raw_values()
-        test = sum(b * (b * u + v) for b, u, v in zip(shares, for_bit, linear, strict=True))
-        tests.append(int(test - dot(for_sum, (e + (1 << bits) for e in deviations[node]))) % ORDER)
-        tops[node] = Vector.from_bytes(data[-steps * ELEMENT_BYTES :]).values()
-    passed = await session.mpc.is_zero(await session.mpc.reduce_degree(tests))
-    return {node: top for (node, top), good in zip(tops.items(), passed, strict=True) if good}

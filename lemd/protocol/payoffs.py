@@ -17,6 +17,8 @@ from lemd.mpc import fixed_point
 from lemd.mpc.commitment import Commitment
 from lemd.mpc.field import Vector, signed
 from lemd.mpc.session import Session
+from lemd.mpc.shared_commitments import commit_shares
+from lemd.mpc.storage import keep, stored_threshold
 from lemd.protocol.amounts import (
     ALPHA_BITS,
     PRICE_BITS,
@@ -75,18 +77,30 @@ async def commit_payoffs(
     signature = identity.sign(binding.message("commitment", session.me, commitment))
     own_commitment = SignedCommitment(commitment, signature)
     commitments = await _exchange(session, public, identity, binding, own_commitment)
+    parts = await commit_shares(session, [(a.balance, a.blinding) for a in accounts.values()])
+    for node, found in zip(accounts, parts, strict=True):
+        if Commitment.sum_of(found).hex() != commitments[node].commitment:
+            raise FaultError(f"node {node} committed to another balance than its own", node)
 
     prices = cleared.dual_per_mwh if public.method.payoffs == "duals" else cleared.price_per_mwh
     won = Award(cleared.schedule, prices, energy_units / MONEY_UNITS, reserve_units / MONEY_UNITS)
-    stored = Vector.of(value for account in accounts.values() for value in account.values)
+    threshold, stored = stored_threshold(len(session.holders), public.market.fewest_holders), None
+    if session.holds:
+        values = [value for account in accounts.values() for value in account.values]
+        stored = await keep(session, values, Account.size(steps), threshold)
     return ClearedDay(
         attempt,
         public,
         ClearingRecord(
-            session.members, session.holders, cleared.power_kw, cleared.summary, commitments
+            session.members,
+            session.holders,
+            cleared.power_kw,
+            cleared.summary,
+            commitments,
+            threshold=threshold,
         ),
         OwnClearing(won, balance, blinding, cleared.trace),
-        stored.to_bytes() if accounts else None,
+        stored,
     )
 
 

@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from lemd.errors import PeerError
+from lemd.errors import CheckError
 from lemd.market.gaps import Gaps
 from lemd.market.openings import Opening
 from lemd.market.outcome import Bill
 from lemd.market.rent import rent_parts
 from lemd.market.timeline import Floats
 from lemd.mpc.commitment import Commitment
-from lemd.mpc.field import Vector, recombine, signed
-from lemd.mpc.session import Session, threshold_of
+from lemd.mpc.field import ORDER, Vector, signed
+from lemd.mpc.session import Session
+from lemd.mpc.shared_commitments import commit_shares
+from lemd.protocol.accounts import keep_for_revision, restore_accounts, threshold_after
 from lemd.protocol.amounts import Account, Units
 from lemd.protocol.imbalance import Charges, charges, plan_of
 from lemd.protocol.meter_status import Evidence, meter_status, price_regulation
-from lemd.protocol.metering import Sources, Whole, share_readings, whole_array
-from lemd.protocol.transcript import Binding
-from lemd.protocol.verification import check_claims, commit_shares, seal_transcript, sum_of_parts
+from lemd.protocol.metering import Sources, share_readings
+from lemd.protocol.sealing import seal_shares, unsealed
+from lemd.protocol.transcript import Binding, is_sealed
+from lemd.protocol.verification import check_claims, seal_transcript
 from lemd.records.clearing import ClearedDay
 from lemd.records.messages import SettlementNews
 from lemd.records.money import MONEY_UNITS
-from lemd.records.payloads import SEALED_SHARES
 from lemd.records.settlement import BalanceOpening, OwnSettlement, SettledDay, SettlementRecord
 from lemd.records.transcript import (
     FORMAT,
@@ -39,24 +42,6 @@ from lemd.transport.identity import Identity
 
 # A node is shown its balance at clearing, its imbalance, its blinding, its fee and its rent.
 _OPENED = 5
-
-
-async def _stored(
-    session: Session, cleared: ClearedDay, first: SettledDay | None, previous: Collection[str]
-) -> tuple[dict[str, Account], dict[str, Whole]]:
-    """A holder's shares of every account and, for a revision, of the first readings."""
-    ids, steps = cleared.public.market.ids, cleared.public.day.steps
-    width, traded = Account.size(steps), cleared.record.members
-    accounts = dict.fromkeys(ids, Account(0, 0, [0] * 2 * steps))
-    if first is None:
-        size, holders = len(traded) * width, cleared.record.holders
-        values = await session.reshare(cleared.shares, size, holders, previous) if traded else []
-        return accounts | Account.split(values, traded, steps), {}
-    size = len(ids) * (width + steps)
-    values = await session.reshare(first.shares, size, first.record.holders, previous)
-    rows = [values[start : start + width + steps] for start in range(0, len(values), width + steps)]
-    accounts |= Account.split([v for row in rows for v in row[:width]], ids, steps)
-    return accounts, {node: whole_array(row[width:]) for node, row in zip(ids, rows, strict=False)}
 
 
 async def settle(
@@ -76,7 +61,7 @@ async def settle(
     public, traded = cleared.public, cleared.record.members
     market, steps, me = public.market, public.day.steps, session.me
     units, binding = Units(cleared.record.power_kw, len(market.nodes)), _binding(cleared)
-    accounts, stored = await _stored(session, cleared, first, previous_holders)
+    accounts, stored = await restore_accounts(session, cleared, first, previous_holders)
     status = await meter_status(session, units, cleared, evidence)
 
     claim, own_schedule = None, [0] * 2 * steps
@@ -110,7 +95,8 @@ async def settle(
     )
     present = {node: shares for node, shares in finals.items() if node in session.members}
     opened = await session.open([(Opening.FINAL_BALANCE, _OPENED)], present)
-    sealed = await _seal(session, identity, market.substation, finals)
+    sealed = await seal_shares(session, identity, market.substation, finals)
+    threshold = threshold_after(cleared, len(session.holders))
     record = SettlementRecord(
         session.members,
         session.holders,
@@ -119,6 +105,7 @@ async def settle(
         tuple(map(tuple, gaps.groups)),
         await _hand_out(session, market.substation, transcript),
         {node: tuple(gaps.steps(node)) for group in gaps.groups for node in group},
+        threshold,
     )
     metered_kw = np.array(metered.own, dtype=float) * units.fine_kw
     if status.reading:
@@ -126,8 +113,7 @@ async def settle(
         metered_kw = np.where(np.isnan(given), metered_kw, given)
     shares = None
     if session.holds and not header.is_final:
-        rows = ([*accounts[node].values, *metered.readings[node]] for node in market.ids)
-        shares = Vector.of(value for row in rows for value in row).to_bytes()
+        shares = await keep_for_revision(session, threshold, accounts, metered.readings)
     return SettledDay(
         attempt, record, _own(me, record, cleared, opened, metered_kw), sealed, shares
     )
@@ -171,26 +157,17 @@ async def _close_books(
     parts = rent_parts(market, cleared.record.members, signed(rent))
     money = {node: replace(money[node], rent=parts.get(node, 0)) for node in nodes}
     kept = signed(rent) - sum(parts.values())
-    used = await commit_shares(
-        session, {n: (accounts[n].balance, accounts[n].blinding) for n in nodes}
-    )
-    added = await commit_shares(session, {n: (money[n].total, fresh[n]) for n in nodes})
+    pairs = [(accounts[node].balance, accounts[node].blinding) for node in nodes]
+    found = await commit_shares(session, pairs + [(money[n].total, fresh[n]) for n in nodes])
     entries = [
-        TranscriptEntry(
-            node,
-            cleared.record.commitments.get(node),
-            claims.get(node),
-            used[node],
-            added[node],
-            sum_of_parts(session, used[node], added[node]).hex(),
-        )
-        for node in nodes
+        _entry(node, cleared, claims.get(node), used, added)
+        for node, used, added in zip(nodes, found, found[len(nodes) :], strict=False)
     ]
     returned = sum(parts.values()) if market.settlement.rent == "members" else None
     header = replace(header, rent_units=kept, blinding_sum=blinding, returned_units=returned)
     transcript = await seal_transcript(session, identity, _binding(cleared), header, entries)
     if entries and Commitment.sum_of(e.final for e in entries) != Commitment.to(-kept, blinding):
-        raise PeerError("the holders' shares do not add up")
+        raise CheckError("the holders' shares do not add up")
     finals = {
         n: Vector.of([accounts[n].balance, c.imbalance, blindings[n], c.fee, c.rent]).to_bytes()
         for n, c in money.items()
@@ -198,65 +175,63 @@ async def _close_books(
     return finals, transcript
 
 
-async def _seal(
-    session: Session, identity: Identity, substation: str, finals: Mapping[str, bytes]
-) -> dict[str, dict[str, str]]:
-    """Leave each node's shares with the substation, encrypted for that node alone.
-
-    They serve a node that is absent, or that loses its disk later. Each holder keeps its own
-    boxes, in case the substation loses its disk.
-    """
-    mine = {
-        node: identity.certificates[node].seal(shares)
-        for node, shares in finals.items()
-        if node in identity.certificates and session.me in session.leading
-    }
-    told = await session.show(Opening.SEALED, SEALED_SHARES, mine, session.leading, [substation])
-    sealed: dict[str, dict[str, str]] = {}
-    for holder, boxes in (told or {session.me: mine}).items():
-        for node, box in boxes.items():
-            sealed.setdefault(node, {})[holder] = box
-    return sealed
+def _entry(
+    node: str,
+    cleared: ClearedDay,
+    claim: CheckedClaim | None,
+    used: tuple[str, ...],
+    added: tuple[str, ...],
+) -> TranscriptEntry:
+    committed, balance = cleared.record.commitments.get(node), Commitment.sum_of(used)
+    if balance.hex() != (committed.commitment if committed else Commitment.to(0, 0).hex()):
+        raise CheckError(f"the stored shares of node {node}'s balance do not fit its commitment")
+    final = balance + Commitment.sum_of(added)
+    return TranscriptEntry(node, committed, claim, used, added, final.hex())
 
 
 async def _hand_out(session: Session, substation: str, transcript: Transcript | None) -> Transcript:
     """The substation gets the whole transcript, and another node outside the committee its part."""
     others = [node for node in session.members if node not in session.point]
     parts = {}
-    if transcript and session.me == session.relay:
+    if transcript:
         parts = {entry.node: transcript.excerpt(entry) for entry in transcript.entries}
         parts[substation] = transcript
-    told = await session.show_each(Opening.CHECKS, TRANSCRIPT, parts, [session.relay], others)
-    found = transcript or told[session.relay]
-    if found.entry(session.me) is None:
-        raise PeerError(f"node {session.relay} sent a malformed message", session.relay)
+    told = await session.tell_each(Opening.CHECKS, TRANSCRIPT, parts, others)
+    found = transcript or told
+    assert found is not None
     return found
 
 
 def settled_in_absence(
     identity: Identity, cleared: ClearedDay, news: SettlementNews, first: SettledDay | None = None
 ) -> OwnSettlement:
-    """What a node that missed its settlement can read from the shares that were left for it."""
-    if len(news.sealed) <= threshold_of(len(news.record.holders)):
-        raise ValueError("too few holders have left shares for this node")
-    points = [news.record.holders.index(holder) + 1 for holder in news.sealed]
-    shares = [Vector.from_bytes(identity.unseal(box)) for box in news.sealed.values()]
+    """What a node that missed its settlement can read from the shares that were left for it.
+
+    The substation passes all of this on, so it counts only under the holders' seals.
+    """
+    me, record = identity.node, news.record
+    market, certificates = cleared.public.market, identity.certificates
+    if not is_sealed(record.transcript, me, _binding(cleared), market, certificates):
+        raise ValueError("the holders have not sealed this node's entry")
     metered_kw = np.full(cleared.public.day.steps, np.nan)
     if first and first.own and first.own.bill.metered_kw is not None:
         metered_kw = first.own.bill.metered_kw.copy()
-        metered_kw[list(news.record.recovered.get(identity.node, ()))] = np.nan
-    return _own(identity.node, news.record, cleared, recombine(points, shares).values(), metered_kw)
+        metered_kw[list(record.recovered.get(me, ()))] = np.nan
+    for opened in unsealed(identity, record.transcript.header.holders, news.sealed):
+        with suppress(CheckError):
+            return _own(me, record, cleared, opened, metered_kw)
+    raise ValueError("too few holders have left sound shares for this node")
 
 
 def _own(
     me: str, record: SettlementRecord, cleared: ClearedDay, opened: Sequence[int], kw: Floats
 ) -> OwnSettlement:
     # Shares that format 1 sealed end after the blinding.
-    balance, imbalance, _, fee, rent = map(signed, [*opened, 0, 0][:_OPENED])
-    opening = BalanceOpening(balance + imbalance + fee + rent, opened[2])
+    balance, imbalance, blinding, fee, rent = map(signed, [*opened, 0, 0, 0, 0][:_OPENED])
+    opening = BalanceOpening(balance + imbalance + fee + rent, blinding % ORDER)
     entry = record.transcript.entry(me)
     if entry is None or Commitment.to(opening.units, opening.blinding).hex() != entry.final:
-        raise PeerError(
+        raise CheckError(
             "the final balance that the holders opened is not the one they committed to"
         )
     reserve = cleared.own.award.reserve_payoff if cleared.own else 0.0

@@ -19,6 +19,7 @@ from lemd.records.transcript import (
     SEALS,
     CheckedClaim,
     SignedCommitment,
+    Transcript,
     TranscriptEntry,
     TranscriptHeader,
     canonical,
@@ -148,6 +149,31 @@ def _seal_problems(
     if len(broken) == len(holders):
         return [*problems, "no holder's seal fits: the header was changed, or certs/ is another's"]
     return problems + [f"node {node}: its seal is missing or is not its own" for node in broken]
+
+
+def is_sealed(
+    transcript: Transcript,
+    node: str,
+    binding: Binding,
+    market: Market,
+    certificates: Mapping[str, Certificate],
+) -> bool:
+    """Whether most of a quorum of holders have sealed this entry, for the clearing of `binding`."""
+    header, entry, body = transcript.header, transcript.entry(node), transcript.header.digest
+    holders = [holder for holder in market.holders if holder in header.holders]
+    valid = sum(
+        certificates[holder].verifies(
+            binding.message("seal", holder, body), transcript.seals.get(holder, ""), retired=True
+        )
+        for holder in holders
+        if holder in certificates
+    )
+    return (
+        entry is not None
+        and (header.digests or {}).get(node) == digest(ENTRY.write(entry))
+        and len(holders) >= market.fewest_holders
+        and valid > threshold_of(len(holders))
+    )
 
 
 def _entry_faults(

@@ -16,7 +16,8 @@ from lemd.records.transcript import SIGNED_COMMITMENT, SignedCommitment
 class ClearingRecord:
     """The public outcome. A member outside the committee has its own commitment alone.
 
-    A day that never cleared has no members, and the `failure` that says why.
+    A day that never cleared has no members, and the `failure` that says why. `threshold` is that
+    of the stored shares. Format 1 names none, and its shares have no checksum.
     """
 
     members: tuple[str, ...]
@@ -25,6 +26,7 @@ class ClearingRecord:
     summary: Summary
     commitments: Mapping[str, SignedCommitment]
     failure: str | None = None
+    threshold: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ CLEARING_RECORD = versioned(
         summary=SUMMARY,
         commitments=by_name(SIGNED_COMMITMENT),
         failure=Key(TEXT, later=True),
+        threshold=Key(WHOLE, later=True),
     ),
     1,
 )

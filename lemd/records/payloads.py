@@ -17,7 +17,6 @@ from lemd.records.codec import FLAG, Codec, Key, by_name, checked, converted, he
 from lemd.records.market import regulation_codec
 
 SIGNATURE = hexadecimal(64)
-COMMITMENT_PARTS = by_name(hexadecimal(64))
 SEALED_SHARES = by_name(
     checked(Annotated[str, Field(pattern="^([0-9a-f]{2})+$", max_length=2**20)])
 )

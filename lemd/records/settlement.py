@@ -14,7 +14,10 @@ from lemd.records.transcript import TRANSCRIPT, Transcript
 
 @dataclass(frozen=True, eq=False)
 class SettlementRecord:
-    """The public outcome. `recovered` gives, for each node that lacked any, the steps."""
+    """The public outcome. `recovered` gives, for each node that lacked any, the steps.
+
+    `threshold` is that of the shares that are stored for a revision.
+    """
 
     members: tuple[str, ...]
     holders: tuple[str, ...]
@@ -23,6 +26,7 @@ class SettlementRecord:
     islands: tuple[tuple[str, ...], ...]
     transcript: Transcript
     recovered: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    threshold: int | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,7 @@ SETTLEMENT_RECORD = versioned(
         islands=listed(TEXTS),
         transcript=TRANSCRIPT,
         recovered=Key(by_name(listed(WHOLE)), later=True),
+        threshold=Key(WHOLE, later=True),
     ),
     1,
 )

@@ -1,6 +1,7 @@
 """One party breaks a rule of the shares. The others find out, and say who it was."""
 
 import os
+from dataclasses import replace
 
 import pytest
 from hypothesis import given, settings
@@ -14,7 +15,7 @@ from lemd.mpc.bit_proofs import deal_bits
 from lemd.mpc.decoding import consistent, wrong_points
 from lemd.mpc.field import ORDER, Vector, split
 from lemd.mpc.receipts import digest
-from lemd.mpc.storage import ShareLayout, keep, restore
+from lemd.mpc.storage import ShareLayout, keep, restore, stored_threshold
 from lemd.records.codec import WHOLE
 
 HOLDERS = list("01234")
@@ -149,7 +150,7 @@ async def test_a_relay_that_changes_a_value_is_named_by_all_whom_it_lies_to(vict
 
         def lie(peer, tag, data):
             if tag == 2 and peer in victims:
-                changed = data[64:].replace(b"17".hex().encode(), b"99".hex().encode())
+                changed = data[64:-2] + b"99"
                 data = receipts.sign(session, tag, changed)
             send(peer, tag, data)
 
@@ -172,20 +173,20 @@ async def test_the_majority_of_the_holders_outvotes_one_that_tells_something_els
     assert accusers(await verdicts(8, party, HOLDERS)) == {liar: 3}
 
 
-LAYOUT = ShareLayout(2, 2, tagged=True)
+LAYOUT = ShareLayout(tuple(HOLDERS), 1, 2, 2)
 
 
 async def stored_shares():
     async def party(session):
         shares = await shared(session)
-        return shares and await keep(session, shares, 2)
+        return shares and await keep(session, shares, 2, LAYOUT.threshold)
 
     return await run_parties(6, party, HOLDERS)
 
 
-async def restored(stored, present, layout=LAYOUT):
+async def restored(stored, present, keeping=None):
     async def party(session):
-        shares = await restore(session, stored[session.me], layout, HOLDERS, present)
+        shares = await restore(session, stored[session.me], LAYOUT, keeping or present)
         return await session.mpc.open(shares)
 
     return await verdicts(present, party)
@@ -208,7 +209,23 @@ async def test_stored_shares_come_back_whole_or_not_at_all():
 
     stored["2"] = forged(blob)
     assert accusers(await restored(stored, HOLDERS)) == {"2": 5}
-    # Four shares of five show that one is wrong, and with three it is the tags that do.
-    for present in ("0124", "124"):
-        found = await restored(stored, list(present))
+    assert accusers(await restored(stored, list("0124"))) == {"2": 4}
+    # Three shares show that one is wrong, and with two it is the tags that do.
+    for keeping in ("124", "12"):
+        found = await restored(stored, list("124"), keeping=keeping)
         assert all(isinstance(error, CheckError) for error in found.values())
+
+
+async def test_stored_shares_are_never_dealt_again_at_a_lower_threshold():
+    sent = []
+
+    async def party(session):
+        return await restore(session, None, replace(LAYOUT, threshold=2), session.members)
+
+    found = await verdicts(4, party, change=lambda *message: sent.append(message))
+    assert all("need 5 holders" in str(error) for error in found.values()) and not sent
+
+
+def test_the_stored_threshold_leaves_room_for_absent_holders_unless_the_quorum_does_not():
+    assert [stored_threshold(holders, 3) for holders in (3, 4, 5, 7, 16)] == [1, 1, 1, 2, 6]
+    assert (stored_threshold(5, 5), stored_threshold(16, 15)) == (2, 7)

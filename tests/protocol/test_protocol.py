@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import hashlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from sessions import identities, run_parties
 
 from harness.markets import DAY, random_case, rescaled
-from lemd.errors import VerificationError
+from lemd.errors import CheckError, VerificationError
 from lemd.market.outcome import Reading
 from lemd.market.settlement import reported
 from lemd.market.settlement import settle as settle_in_the_clear
@@ -25,7 +26,7 @@ from lemd.protocol.transcript import Binding, verify, verify_statement
 from lemd.records.market import BILL
 from lemd.records.messages import SettlementNews
 from lemd.records.settlement import OPENING
-from lemd.records.transcript import TRANSCRIPT, SignedCommitment, digest
+from lemd.records.transcript import TRANSCRIPT, digest
 from lemd.simulation.physics import forecast_errors, operate
 
 ATTEMPT = "0123456789abcdef"
@@ -116,15 +117,26 @@ def test_settlement_with_ordinary_meters_equals_the_clear_one(day, silent):
             assert shown == pytest.approx(bills[node].metered_kw, abs=1e-4)
 
 
-def test_three_absent_holders_of_seven_are_settled_from_the_stored_shares(day):
-    outcomes = day.settle(absent=["1", "4", "6"])
-    bills = assert_equals_clear_settlement(day, outcomes, day.operation(["1", "4", "6"]).readings)
+def test_two_absent_holders_of_seven_are_settled_from_the_stored_shares(day):
+    outcomes = day.settle(absent=["1", "4"])
+    bills = assert_equals_clear_settlement(day, outcomes, day.operation(["1", "4"]).readings)
     root = outcomes["0"]
-    assert day.verify(transcript_of(outcomes)).absent == ("1", "4", "6")
+    assert day.verify(transcript_of(outcomes)).absent == ("1", "4")
     late = settled_in_absence(
         day.identities["4"], day.cleared["4"], SettlementNews(root.record, root.sealed["4"])
     )
     assert late.bill.final_balance == pytest.approx(bills["4"].final_balance, abs=2e-5)
+
+    # One wrong box is outvoted, and the substation cannot pass on another entry.
+    false = day.identities["4"].certificates["4"].seal(Vector.of([1] * 5).to_bytes())
+    news = SettlementNews(root.record, root.sealed["4"] | {"0": false})
+    assert settled_in_absence(day.identities["4"], day.cleared["4"], news).opening == late.opening
+    old = root.record.transcript
+    entry = replace(old.entry("4"), final=Commitment.to(4, 1).hex())
+    forged = replace(root.record, transcript=replace(old, entries=(entry,)))
+    news = SettlementNews(forged, dict.fromkeys(root.sealed["4"], false))
+    with pytest.raises(ValueError, match="not sealed"):
+        settled_in_absence(day.identities["4"], day.cleared["4"], news)
 
 
 @pytest.mark.parametrize("scale", [{"money": 400.0}, {"power": 1000.0}, {"power": 1e-3}])
@@ -145,36 +157,16 @@ def lying(outcome, more=10**9):
     return replace(outcome, own=replace(outcome.own, balance=outcome.own.balance + more))
 
 
-def test_phase_one_alone_catches_a_node_that_also_committed_to_its_lie(day):
-    liar = lying(day.cleared["3"])
-    false = Commitment.to(liar.own.balance, liar.own.blinding).hex()
-    signature = day.identities["3"].sign(
-        Binding.of(day.public, ATTEMPT).message("commitment", "3", false)
-    )
-    commitments = liar.record.commitments | {"3": SignedCommitment(false, signature)}
-    cleared = {
-        node: replace(outcome, record=replace(outcome.record, commitments=commitments))
-        for node, outcome in (day.cleared | {"3": liar}).items()
-    }
-    outcomes = day.settle(cleared=cleared)
-    assert phases(outcomes) == dict.fromkeys(day.market.ids, (True, True)) | {"3": (False, True)}
-    assert_equals_clear_settlement(day, outcomes, day.operation().readings)
-    with pytest.raises(
-        VerificationError, match=r"node 3: the balance used .* not the one committed"
-    ):
-        day.verify(transcript_of(outcomes))
-
-
-def test_phase_two_alone_catches_a_lie_that_the_stored_shares_were_bent_to(day):
+def test_no_day_settles_from_shares_that_are_not_those_committed_to(day):
+    """Not even if all holders bend their shares alike, and make their checksums fit."""
     cleared = day.cleared | {"3": lying(day.cleared["3"])}
     for node, outcome in cleared.items():
-        values = Vector.from_bytes(outcome.shares).values()
+        values = Vector.from_bytes(outcome.shares[:-32]).values()
         values[3 * 50] += 10**9
-        cleared[node] = replace(outcome, shares=Vector.of(values).to_bytes())
-    outcomes = day.settle(cleared=cleared)
-    assert phases(outcomes) == dict.fromkeys(day.market.ids, (True, True)) | {"3": (True, False)}
-    with pytest.raises(VerificationError, match="node 3"):
-        day.verify(transcript_of(outcomes))
+        data = Vector.of(values).to_bytes()
+        cleared[node] = replace(outcome, shares=data + hashlib.sha256(data).digest())
+    with pytest.raises(CheckError, match="node 3's balance do not fit its commitment"):
+        day.settle(cleared=cleared)
 
 
 def test_a_true_proof_does_not_cover_false_shares(day, monkeypatch):
