@@ -88,7 +88,7 @@ class Opening(Enum):
         "substation",
         "the sum of all members' readings in each step, where its own meter does not give that",
     )
-    OWN_SCHEDULE = ("settlement", "substation", "its own schedule, if it has lost its state")
+    OWN_SCHEDULE = ("settlement", "substation", "its own schedule, as the holders have it")
     REGULATION = (
         "settlement",
         "everyone",

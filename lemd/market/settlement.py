@@ -14,7 +14,7 @@ from lemd.market.rent import rent_parts
 from lemd.market.timeline import Floats
 
 # Deviations count as cancelled where their sum is below this part of the day's largest power.
-_CANCELLED = 1e-3
+CANCELLED = 1e-3
 
 
 def uncertainty_share(sigma_kw: Floats, sum_sigma_kw: Floats, substation: bool) -> Floats:
@@ -74,7 +74,7 @@ def reported(root: Award | None, signal_kw: Floats, later: Prices | None = None)
     return Regulation(signal_kw, short, *((later.up, later.down) if later else ()))
 
 
-def _premiums(prices: Prices, state: Regulation) -> tuple[Floats, Floats]:
+def premiums(prices: Prices, state: Regulation) -> tuple[Floats, Floats]:
     """What regulation adds to the spot price when the feeder is short, and when it is long."""
     up = prices.up if state.up is None else state.up
     down = prices.down if state.down is None else state.down
@@ -95,9 +95,9 @@ def _netted_price(
         return np.where(kw > 0, prices.sell, prices.buy) * kw
 
     scale_kw = np.max(np.abs([scheduled_kw, metered_kw, state.signal_kw]))
-    cancel = abs(change) <= _CANCELLED * scale_kw
+    cancel = abs(change) <= CANCELLED * scale_kw
     cost = (paid(metered_kw) - paid(scheduled_kw)) / np.where(cancel, 1, change)
-    premium = np.where(change < 0, *_premiums(prices, state))
+    premium = np.where(change < 0, *premiums(prices, state))
     found = np.where(cancel, np.clip(ahead, prices.sell, prices.buy), cost + premium)
     return np.clip(found, *netted_range(public, state))
 
@@ -108,17 +108,15 @@ def price_at_root(public: MarketDay, imported_kw: Floats) -> Floats:
     Where it trades nothing, the price lies between the two sides, and spot stands in for it.
     """
     prices = public.traded_prices
-    idle = abs(imported_kw) <= _CANCELLED * np.max(abs(imported_kw))
+    idle = abs(imported_kw) <= CANCELLED * np.max(abs(imported_kw))
     between = np.clip(prices.spot, prices.sell, prices.buy)
     return np.where(idle, between, np.where(imported_kw > 0, prices.buy, prices.sell))
 
 
 def netted_range(public: MarketDay, state: Regulation) -> tuple[Floats, Floats]:
-    """The least and the most that the netted price can be, which any node can check."""
-    prices, premiums = public.traded_prices, np.array(_premiums(public.prices, state))
-    return prices.sell + premiums.min(axis=0, initial=0), prices.buy + premiums.max(
-        axis=0, initial=0
-    )
+    """The least and the most that the netted price can be."""
+    prices, sides = public.traded_prices, np.array(premiums(public.prices, state))
+    return prices.sell + sides.min(axis=0, initial=0), prices.buy + sides.max(axis=0, initial=0)
 
 
 def imbalance_prices(public: MarketDay, state: Regulation) -> tuple[Floats, Floats]:
@@ -126,7 +124,7 @@ def imbalance_prices(public: MarketDay, state: Regulation) -> tuple[Floats, Floa
     if state.netted_per_mwh is not None:
         return state.netted_per_mwh, state.netted_per_mwh
     prices, short = public.traded_prices, np.array(state.short)
-    up, down = _premiums(prices, state)
+    up, down = premiums(prices, state)
     return prices.buy + up * short, prices.sell + down * ~short
 
 

@@ -21,8 +21,9 @@ from lemd.mpc.shared_commitments import commit_shares
 from lemd.protocol.accounts import keep_for_revision, restore_accounts, threshold_after
 from lemd.protocol.amounts import Account, Units
 from lemd.protocol.imbalance import Charges, charges, plan_of
-from lemd.protocol.meter_status import Evidence, meter_status, price_regulation
+from lemd.protocol.meter_status import Evidence, meter_status
 from lemd.protocol.metering import Sources, share_readings
+from lemd.protocol.regulation import price_regulation
 from lemd.protocol.sealing import seal_shares, unsealed
 from lemd.protocol.transcript import Binding, is_sealed
 from lemd.protocol.verification import check_claims, seal_transcript
@@ -83,7 +84,7 @@ async def settle(
     signal = units.power(status.reported.signal_kw)
     planned = {node: plan_of(schedule, signal) for node, schedule in schedules.items()}
     metered = await share_readings(session, public, units, sources, gaps, status.reading, planned)
-    state = await price_regulation(session, units, cleared, status, metered, schedules)
+    state = await price_regulation(session, units, cleared, status.reported, metered, schedules)
     unknowing = set(traded).difference(status.claimants)
     unknowing.update(node for gap in gaps.gaps if gap.withheld for node in gap.island.silent)
     provers = set(session.members) - unknowing - {market.substation}

@@ -170,8 +170,7 @@ def test_a_lost_disk_before_and_after_settlement(tmp_path, victim):
         nodes.run(DAY, "final")
         final = nodes.assert_true_bills()[victim]
         assert final["final_balance"] == pytest.approx(before[victim]["final_balance"], abs=1e-4)
-        # Only a node that has its provisional statement can be shown what changed.
-        assert ("changes" in final) == (victim == "3")
+        assert final["changes"]
 
 
 def test_by_the_clock_days_become_final_and_lost_disks_catch_up(tmp_path):
