@@ -78,6 +78,11 @@ class Display:
         if result.islands:
             groups = ", ".join("{" + ", ".join(nodes) + "}" for nodes in result.islands)
             self.say(f"Recovered islands: {groups}")
+        if not result.summary.converged:
+            self.say(
+                "Not converged by the deadline. The schedule keeps all limits, but assumes prices "
+                f"up to {result.summary.price_gap_per_mwh:.3g} per MWh away from the billed ones."
+            )
         self.say(
             f"Cleared by {result.solver} in {result.iterations} "
             f"iteration{'s' * (result.iterations != 1)} and {result.seconds['clearing']:.1f} s, "
