@@ -7,6 +7,7 @@ from datetime import date
 from typing import Any
 
 from lemd.market.outcome import Bill
+from lemd.market.revision import Changes as Changes
 from lemd.records.codec import (
     DATE,
     FLAG,
@@ -24,16 +25,6 @@ from lemd.records.market import BILL, BILL_KEYS
 from lemd.records.settlement import OPENING, BalanceOpening
 
 FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Changes:
-    """How a revision differs from the first statement."""
-
-    previous_balance: float
-    change: float
-    steps: tuple[int, ...]
-    regulation_prices: bool
 
 
 @dataclass(frozen=True, eq=False)

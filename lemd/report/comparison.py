@@ -14,9 +14,10 @@ from lemd.formats.schema import FORMAT
 from lemd.market.public import MarketDay, Payoffs
 from lemd.market.result import DayResult
 from lemd.report.balance import energy_balance
+from lemd.report.csv_text import text_cell
 from lemd.report.day import balance_chart
 from lemd.report.page import clock, write_page
-from lemd.report.tables import text_cell, write_csv
+from lemd.report.tables import write_csv
 
 ORIGINS: dict[Payoffs, str] = {"duals": "Duals", "secure": "Sec-Bal"}
 # A chart draws at most about so many points, however many nodes and iterations there are.

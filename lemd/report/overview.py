@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lemd.analysis.feeder_state import feeder_state
-from lemd.analysis.saving import Comparison, Savings, savings
+from lemd.analysis.saving import Comparison, Savings, losers, savings
 from lemd.market.result import DayResult
 from lemd.report.balance import energy_balance, traded_kwh
 from lemd.report.page import clock, series, write_page
@@ -27,6 +27,7 @@ def write_overview(results: Sequence[DayResult], folder: Path) -> None:
     for day in saved:
         for name, comparison in day.nodes.items():
             by_node[name].append(comparison)
+    nodes = {name: Comparison.of(parts) for name, parts in by_node.items()}
     market = results[0].public.market
     data = {
         "currency": market.currency,
@@ -44,7 +45,8 @@ def write_overview(results: Sequence[DayResult], folder: Path) -> None:
         "market": market,
         "first": results[0],
         "days": days,
-        "nodes": {name: Comparison.of(parts) for name, parts in by_node.items()},
+        "nodes": nodes,
+        "losers": losers(nodes),
         "community": Comparison.of(day["community"] for day in days),
         "rent": sum(result.congestion_rent for result in results),
         "unsolved": list(dict.fromkeys(name for day in saved for name in day.unsolved)),

@@ -21,11 +21,20 @@ from lemd.market.timeline import Day, Floats
 
 TEMPLATES = Path(__file__).with_name("templates")
 
+# A price per MWh, divided by this, is in hundredths of the currency for a kWh.
+PER_KWH = 10
+_HUNDREDTHS = {"GBP": "pence", "DKK": "øre", "NOK": "øre", "SEK": "öre", "PLN": "groszy"}
+
 
 def number(value: float, digits: int = 2, signed: bool = False) -> str:
     """A number with its thousands set apart, and no sign on what rounds to zero."""
     rounded = round(float(value), digits) + 0.0
     return f"{rounded:{'+' if signed and rounded else ''},.{digits}f}".replace(",", "\u202f")
+
+
+def small_unit(currency: str) -> str:
+    """What a hundredth of a currency is called."""
+    return _HUNDREDTHS.get(currency.upper(), "cents")
 
 
 def plural(count: int, one: str, many: str | None = None) -> str:
@@ -84,7 +93,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, plural=plural)
+    environment.filters.update(number=number, plural=plural, small_unit=small_unit)
     environment.globals.update(asset=_asset)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment
@@ -96,6 +105,11 @@ def _halves(template: str, context: Mapping[str, Any], packed: bool) -> tuple[st
     # Users' text cannot imitate the mark, as its "<" is escaped in HTML and in JSON alike.
     head, tail = text.split("<!--library-->")
     return head, tail
+
+
+def plain_page(template: str, context: Mapping[str, Any]) -> str:
+    """A page that has no script."""
+    return _environment().get_template(template).render(**context)
 
 
 def write_page(path: Path, template: str, context: Mapping[str, Any]) -> None:

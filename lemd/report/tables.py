@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from lemd.analysis.saving import Savings
 from lemd.market.assets import KINDS
 from lemd.market.assets.connection import Connection
 from lemd.market.result import DayResult
+from lemd.report.csv_text import csv_text, text_cell
 
 _FIELDS = ("injection_kw", "participation", "price_per_mwh", "metered_kw", "actual_kw")
 _FORECAST = ("demand_kw", "generation_kw")
@@ -20,17 +20,8 @@ _MONEY = ("energy_payoff", "reserve_payoff", "imbalance", "final_balance")
 _DIGITS = 6
 
 
-def text_cell(value: str) -> str:
-    """A user's text, with an apostrophe in front where a spreadsheet would see a formula."""
-    risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(tuple("\t\r\n'"))
-    return f"'{value}" if risky else value
-
-
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerow(header)
-        # Text is always quoted, so a semicolon in a name starts no cell where it is the separator.
-        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    path.write_text(csv_text(header, rows), encoding="utf-8", newline="")
 
 
 def write_schedules(result: DayResult, path: Path) -> None:
@@ -63,6 +54,8 @@ def write_balances(result: DayResult, saved: Savings, path: Path) -> None:
         bill, listed = node.bill, node.inputs.node
         compared = name in saved.nodes and name not in saved.unsolved
         money = [*(getattr(bill, field) for field in _MONEY), node.award.schedule.cost]
+        own = saved.nodes.get(name)
+        plain = (-own.plain, own.plain_saving) if own else None
         rows.append(
             [
                 text_cell(name),
@@ -72,7 +65,13 @@ def write_balances(result: DayResult, saved: Savings, path: Path) -> None:
                 round(float(saved.nodes[name].saving), _DIGITS) + 0.0 if compared else "",
                 str(bool(bill.recovered)).lower(),
                 str(bool(bill.verified)).lower() if result.solver == "secure" else "",
+                *(
+                    round(float(amount), _DIGITS) + 0.0
+                    for amount in (bill.local_fee, bill.rent_returned)
+                ),
+                *(round(amount, _DIGITS) + 0.0 for amount in plain or ()),
+                *([] if plain else ["", ""]),
             ]
         )
     header = ["node", "bus", "role", *_MONEY, "asset_cost", "saving", "recovered", "verified"]
-    write_csv(path, header, rows)
+    write_csv(path, [*header, "local_fee", "rent_returned", "plain_bill", "plain_saving"], rows)

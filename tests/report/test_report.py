@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from report_days import HOSTILE_IDS, hostile_days, one_day, paper_case, statement_of
+from street import grid_money, street
 
 from harness.markets import random_case, rescaled
 from lemd.analysis import alone
@@ -22,6 +23,7 @@ from lemd.market.outcome import Bill, Relaxation
 from lemd.market.settlement import imbalance
 from lemd.report.balance import energy_balance, traded_kwh
 from lemd.report.day import write_day
+from lemd.report.overview import write_overview
 from lemd.report.page import number, series
 from lemd.report.statement import statement_page
 
@@ -45,16 +47,41 @@ def test_a_battery_alone_makes_its_own_best_plan():
     assert costs.saving == approx(0, abs=1e-5)
 
 
-def test_pooled_uncertainty_needs_less_reserve():
+def test_a_plain_bill_has_no_reserve_so_its_cost_is_a_loss():
     homes = {name: ({}, {"demand_kw": 9, "sigma_kw": s}) for name, s in (("a", 3), ("b", 4))}
     community = savings(one_day(paper_case(homes, link=Connection(price_per_mwh=20.0)))).community
-    assert community.alone.reserve == approx(24 * 7 * 0.020)
+    assert community.alone.reserve == 0
     assert community.market.reserve == approx(24 * 5 * 0.020, abs=1e-5)
-    assert community.saving == approx(24 * 2 * 0.020, abs=1e-5)
+    assert community.saving < -24 * 5 * 0.020 + 1e-5
 
 
-def test_no_node_loses_on_a_roomy_grid_in_any_units():
+@pytest.mark.parametrize(("rule", "losers"), [("two-price", 4), ("netted", 0)])
+def test_the_report_counts_who_paid_more_than_a_plain_bill(tmp_path, rule, losers):
+    fee = {"local_fee_per_mwh": 50}
+    result = one_day(street(step=60, settlement={"imbalance": rule}, prices=fee))
+    write_day(result, tmp_path)
+    write_overview([result], tmp_path)
+    with (tmp_path / "balances.csv").open() as file:
+        rows = list(csv.DictReader(file))[1:]
+    for row in rows:
+        node = result.nodes[row["node"]]
+        plain = grid_money(result.public, node.actual_kw).sum()
+        assert float(row["plain_bill"]) == approx(plain, abs=1e-5)
+        # A home without assets has the same day alone, and pays the fee once.
+        for column in ("plain_saving", "saving"):
+            assert float(row[column]) == approx(node.bill.final_balance - plain, abs=1e-5)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert ("4 of 4 members paid more" in page) == bool(losers)
+    assert ("No member paid more" in page) != bool(losers)
+    words = "worse off than on" if losers else "the same as"
+    assert f"{words} a plain metered bill" in statement_page(statement_of(result, "1"))
+
+
+def test_no_node_loses_on_a_roomy_grid_without_errors_in_any_units():
     case = random_case(5, 5, tight=False)
+    for household in case.households.values():
+        if household.forecast:
+            household.forecast.columns["sigma_kw"][:] = 0
     saved = savings(one_day(case))
     assert min(node.saving for node in saved.nodes.values()) > -1e-5
     large = savings(one_day(rescaled(case, money=400, power=1000)))
@@ -120,8 +147,9 @@ def test_every_bill_is_explained_in_full():
     result = hostile_days()[0]
     for name, node in result.nodes.items():
         lines = [line for part in bill_parts(statement_of(result, name)) for line in part.lines]
-        assert "Difference" not in [line.name for line in lines]
+        assert "Unexplained" not in [line.name for line in lines]
         assert sum(line.money for line in lines) == approx(node.bill.final_balance)
+        assert sum(line.cents for line in lines) == round(100 * node.bill.final_balance)
 
 
 def test_a_bill_on_paper():
@@ -132,18 +160,18 @@ def test_a_bill_on_paper():
     lines = [line for part in parts for line in part.lines if abs(line.money) > 1e-6]
     found = [(line.energy_kwh, line.price_per_mwh, line.money) for line in lines]
     assert np.array(found) == approx(
-        np.array([(-48, 110, -5.28), (6, 90, 0.54), (-12, 110, -1.32)])
+        np.array([(-48, 110, -5.28), (-12, 110, -1.32), (6, 90, 0.54)])
     )
     wrong = bill_parts(statement_of(result, "a", bill=replace(bill, imbalance=-1.0)))[2].lines[-1]
-    assert (wrong.name, wrong.money) == ("Difference", approx(-0.22))
+    assert (wrong.name, wrong.money) == ("Unexplained", approx(-0.22))
 
 
 @pytest.mark.parametrize(
     ("scheduled", "metered", "verified", "words"),
     [
         (False, True, True, "left out of the day"),
-        (True, False, True, "Settled without your meter"),
-        (False, False, False, "was not verified"),
+        (True, False, True, "Worked out without your records"),
+        (False, False, False, "did not confirm this amount"),
     ],
 )
 def test_a_statement_explains_what_is_missing(scheduled, metered, verified, words):
@@ -155,7 +183,7 @@ def test_a_statement_explains_what_is_missing(scheduled, metered, verified, word
         bill = Bill(0.0, 0.0, money, money, bill.metered_kw)
     bill = replace(bill, metered_kw=bill.metered_kw if metered else None, verified=verified)
     page = statement_page(replace(whole, award=whole.award if scheduled else None, bill=bill))
-    assert words in page and "Difference<" not in page
+    assert words in page and "Unexplained<" not in page
     assert f"{abs(bill.final_balance):.2f}&nbsp;" in page
 
 

@@ -140,7 +140,7 @@ def test_a_statement_unpacks_its_charts(browser, tmp_path):
     statement = statement_of(hostile_days()[1], HOSTILE_IDS["1"], notes=("<b>late</b>",))
     (tmp_path / "statement.html").write_text(statement_page(statement), "utf-8")
     with opened(browser, tmp_path / "statement.html", width=360) as page:
-        assert HOSTILE_IDS["1"] in page.inner_text("h1")
+        assert HOSTILE_IDS["1"] in page.inner_text("header")
         assert HOSTILE_MARKET in page.inner_text("header")
         assert "<b>late</b>" in page.inner_text("main")
         assert page.inner_text("#bill .sum td:last-child") == f"{statement.bill.final_balance:.2f}"

@@ -35,6 +35,7 @@ def street(homes=4, *, seed=0, days=1, step=15, solar=0, battery=False, limit=No
     ]
     if limit:
         lines[-2]["limit_kva"] = limit
+    start = tables.pop("start", DAY)
     market = {
         "name": "street",
         "currency": "EUR",
@@ -46,7 +47,7 @@ def street(homes=4, *, seed=0, days=1, step=15, solar=0, battery=False, limit=No
         | tables.pop("prices", {}),
     }
     built = lemd.build_market(
-        market | tables, prices={"spot": spot}, nodes=files, start=DAY, days=days
+        market | tables, prices={"spot": spot}, nodes=files, start=start, days=days
     )
     return built._case
 
