@@ -26,6 +26,7 @@ from lemd.formats.folder import market_path
 from lemd.formats.market_file import read_market, split_address
 from lemd.formats.node_file import read_node
 from lemd.market.public import Market, Method
+from lemd.node.billing.exchange import billing
 from lemd.node.clock import Clock
 from lemd.node.daemon import Daemon
 from lemd.node.inputs import NodeInputs
@@ -175,11 +176,7 @@ async def _serve(
         await stack.enter_async_context(daemon.linked(listener, addresses))
         await stack.enter_async_context(wiring.running(daemon))
         day = settings.day
-        work = asyncio.create_task(
-            _one_day(daemon, day, settings.until)
-            if day
-            else Routine(daemon, leaving=settings.leaving).run()
-        )
+        work = asyncio.create_task(_work(daemon, settings))
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, work.cancel)
         try:
@@ -188,6 +185,16 @@ async def _serve(
             log.info("stopped")
             if day and not daemon.store.is_final(_last_job(daemon, day, settings.until)):
                 raise LemdError(f"{day}: stopped before the day was {settings.until}") from None
+
+
+async def _work(daemon: Daemon, settings: Settings) -> None:
+    day, leaving = settings.day, settings.leaving
+    job = _last_job(daemon, day, settings.until) if day else None
+    async with billing(daemon, job, leaving=leaving):
+        if day:
+            await _one_day(daemon, day, settings.until)
+        else:
+            await Routine(daemon, leaving=leaving).run()
 
 
 def _last_job(daemon: Daemon, day: date, until: str) -> Job:
