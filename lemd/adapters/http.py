@@ -13,6 +13,8 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from lemd.adapters.metrics import registry
+from lemd.adapters.page_guard import PageGuard
+from lemd.adapters.page_routes import PageRoutes
 from lemd.node.daemon import Daemon
 
 _PATIENCE_SECONDS = 5
@@ -21,7 +23,7 @@ _MOST_CLIENTS = 64
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-def _application(daemon: Daemon) -> web.Application:
+def _application(daemon: Daemon, host: str) -> web.Application:
     metrics = registry(daemon)
 
     async def health(_: web.Request) -> web.Response:
@@ -34,6 +36,7 @@ def _application(daemon: Daemon) -> web.Application:
 
     application = web.Application(client_max_size=2**16)
     application.add_routes([web.get("/healthz", health), web.get("/metrics", measure)])
+    application.add_routes(PageRoutes(daemon, PageGuard(daemon.store.folder, host)).routes())
     return application
 
 
@@ -53,7 +56,7 @@ async def serving(daemon: Daemon, listener: socket.socket) -> AsyncIterator[None
     # aiohttp would log a stranger's garbage, with a traceback.
     silent = logging.Logger("lemd.http", logging.CRITICAL + 1)
     runner = web.AppRunner(
-        _application(daemon),
+        _application(daemon, listener.getsockname()[0]),
         access_log=None,
         logger=silent,
         keepalive_timeout=_PATIENCE_SECONDS,
