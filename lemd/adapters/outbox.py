@@ -19,6 +19,7 @@ from lemd.records.market import caps_data
 from lemd.records.plan import Plan, schedule_data
 from lemd.records.statement import STATEMENT, StatementFile
 from lemd.records.transcript import TRANSCRIPT, Transcript
+from lemd.transport.identity import copy_certificates
 
 # Draws a statement as HTML.
 Page = Callable[[Statement], str]
@@ -26,9 +27,12 @@ Page = Callable[[Statement], str]
 
 @dataclass(frozen=True, eq=False)
 class Outbox:
+    """`public` is the market folder, whose certificates go with each transcript."""
+
     state: Path
     node: str
     page: Page | None = None
+    public: Path | None = None
 
     def path(self, day: date, name: str) -> Path:
         return self.state / "out" / str(day) / name
@@ -57,6 +61,8 @@ class Outbox:
             self._write(public.day.date, "transcript-provisional.json", text)
         self._write(public.day.date, "transcript.json", text)
         self._write(public.day.date, "market.toml", format_market(public.market))
+        if self.public:
+            copy_certificates(self.public, self.path(public.day.date, ""), public.market.ids)
 
     def statement(self, statement: Statement, file: StatementFile) -> None:
         if self.page:

@@ -39,14 +39,28 @@ def _load(path: Path, what: str) -> dict[str, Any]:
     return data
 
 
+def _market_near(transcript: Path) -> Path:
+    """A daemon's day has its own market file, and a simulation's has one in the folder above."""
+    for folder in transcript.resolve().parents[:2]:
+        if (folder / "market.toml").is_file():
+            return folder / "market.toml"
+    raise InputError(f"{transcript}: no market.toml is beside it; name one with --market")
+
+
 def verify(
-    transcript: Annotated[Path, typer.Argument(help="A day's transcript.json.")],
+    transcript: Annotated[
+        Path, typer.Argument(help="A day's transcript.json, or the folder that has it.")
+    ] = Path("transcript.json"),
     market: Annotated[
-        Path, typer.Option(metavar="market.toml", help="The market file, with certs/ beside it.")
-    ],
-    statement: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A node's statement.json, to confirm its amount."),
+        typer.Option(
+            metavar="market.toml",
+            help="The market file, with certs/ beside it. By default, the one with the transcript.",
+        ),
+    ] = None,
+    statement: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A node's statement.json, to confirm. Repeat for more."),
     ] = None,
 ) -> None:
     """Check a settled day with the public files alone. This shows no node's balance."""
@@ -55,9 +69,11 @@ def verify(
     from lemd.protocol import transcript as checks
     from lemd.transport.identity import read_certificates
 
-    public = read_market(market_path(market))
+    transcript = transcript / "transcript.json" if transcript.is_dir() else transcript
     data = _load(transcript, "transcript.json")
-    certificates = read_certificates(market_path(market).parent, public.ids)
+    market_file = market_path(market) if market else _market_near(transcript)
+    public = read_market(market_file)
+    certificates = read_certificates(market_file.parent, public.ids)
     verdict = checks.verify(data, public, certificates)
     lines = [
         f"{public.name}, {verdict.day}: the transcript holds for all {verdict.nodes} nodes.",
@@ -70,7 +86,14 @@ def verify(
         ),
         *(f"Node {n} was absent, and was settled from the stored shares." for n in verdict.absent),
     ]
-    if statement:
-        node, amount = checks.verify_statement(data, _load(statement, "statement.json"))
-        lines.append(f"Node {node}'s final balance is confirmed: {amount} {public.currency}.")
+    problems = []
+    for path in statement or ():
+        try:
+            node, amount = checks.verify_statement(data, _load(path, "statement.json"))
+        except VerificationError as error:
+            problems.append(f"{path}: {str(error).removeprefix(f'{path}: ')}")
+        else:
+            lines.append(f"Node {node}'s final balance is confirmed: {amount} {public.currency}.")
+    if problems:
+        raise VerificationError("\n".join(problems))
     print("\n".join(map(harmless, lines)))

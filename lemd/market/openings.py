@@ -73,7 +73,8 @@ class Opening(Enum):
     SUMS = (
         "payoffs",
         "holders",
-        "the sums of all schedules and of all parts in reserve, which should be 0 and 1",
+        "the sums of all schedules and of all parts in reserve, which should be 0 and 1, and "
+        "whether the reserve price fits its shares",
     )
     PAYOFF = ("payoffs", "self", "its own payoffs, and the blinding of its commitment")
     COMMITMENTS = ("payoffs", "everyone", "each node's signed commitment to its balance")

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lemd.clearing.exchange import Cleared
-from lemd.errors import CheckError, FaultError
+from lemd.errors import FaultError
 from lemd.market.openings import Opening
 from lemd.market.outcome import Award
 from lemd.market.public import MarketDay
@@ -27,6 +27,7 @@ from lemd.protocol.amounts import (
     dot,
     money_weights,
 )
+from lemd.protocol.payoff_checks import check_own, check_reserve_price, check_sums
 from lemd.protocol.rounds import rows_of
 from lemd.protocol.transcript import Binding
 from lemd.records.clearing import ClearedDay, ClearingRecord, OwnClearing
@@ -37,8 +38,6 @@ from lemd.transport.identity import Identity
 
 # The most bits that a value can have and still be masked within the field.
 _MOST_BITS = 206
-# How far a payoff on shares may be from its owner's own figure, as a part of the owner's turnover.
-_TOLERANCE = 1e-5
 
 
 async def commit_payoffs(
@@ -54,7 +53,7 @@ async def commit_payoffs(
     accounts: dict[str, Account] = {}
     shares: dict[str, bytes] = {}
     if session.holds:
-        await _check_sums(session, cleared, units, dealt)
+        await check_sums(session, cleared, units, dealt)
         weights = money_weights(cleared.summary.reserve_price / 2**ALPHA_BITS)
         exact += [
             dot(weights, v[steps:]) - dot(weights, v[2 * steps :]) << shift - PRICE_BITS
@@ -69,7 +68,7 @@ async def commit_payoffs(
     *payoffs, blinding = await session.open([(Opening.PAYOFF, 3)], shares)
     energy_units, reserve_units = map(signed, payoffs)
     if public.method.payoffs != "duals":
-        _check_own(public, cleared, energy_units / MONEY_UNITS, session.threshold)
+        check_own(public, cleared, energy_units / MONEY_UNITS, session.threshold)
     balance = energy_units + reserve_units
 
     binding = Binding.of(public, attempt)
@@ -121,30 +120,6 @@ async def _exchange(
     return told or passed or {session.me: own}
 
 
-async def _check_sums(
-    session: Session, cleared: Cleared, units: Units, dealt: Mapping[str, Sequence[int]]
-) -> None:
-    """Power balances, and participations and shares of σ each sum to one. So no single node can be
-    paid for other values than those that it cleared with."""
-    sums = [sum(column) for column in zip(*dealt.values(), strict=True)]
-    opened = list(map(signed, await session.mpc.open(sums, Opening.SUMS)))
-    steps, rounding = len(opened) // 3, len(dealt)
-    if max(map(abs, opened[:steps])) > cleared.surplus_kw / units.kw + rounding:
-        raise CheckError("the schedules that the nodes gave for their payoffs do not balance")
-    if any(abs(value - 2**ALPHA_BITS) > rounding for value in opened[steps:]):
-        raise CheckError("the parts in reserve that the nodes gave do not sum to one")
-
-
-def _check_own(public: MarketDay, cleared: Cleared, payoff: float, threshold: int) -> None:
-    """A false price row, from any node, gives this one another price than it cleared at."""
-    power_kw, prices = cleared.schedule.injection_kw, cleared.price_per_mwh
-    typical = abs(cleared.pricing.price_per_mwh)
-    turnover = (abs(prices) + typical) @ (abs(power_kw) + cleared.power_kw) * public.money_per_unit
-    gap = abs(payoff - prices @ power_kw * public.money_per_unit)
-    if gap > _TOLERANCE * turnover + (threshold + 2) / MONEY_UNITS:
-        raise CheckError("the payoff on shares is not at the prices that this node cleared at")
-
-
 async def _energy_payoffs(
     session: Session,
     public: MarketDay,
@@ -173,6 +148,9 @@ async def _energy_payoffs(
     if not session.holds:
         return [], shift
     prices = linear.apply(rows_of(Vector, linear, dealt))
+    await check_reserve_price(
+        session, cleared, prices[public.market.substation][0].values()[steps:], scale
+    )
     products = await session.mpc.dots(
         [price for node in schedules for price in prices[node][0].values()[:steps]],
         [power for own in schedules.values() for power in own[:steps]],

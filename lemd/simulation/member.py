@@ -105,7 +105,7 @@ async def _daemon(
     wait = max(60.0, len(market.nodes))
     deadlines = replace(market.deadlines, join_seconds=wait, silence_seconds=wait)
     folder = Path(setup["public"])
-    ports = file_ports(market, folder, own, Outbox(state, node))
+    ports = file_ports(market, folder, own, Outbox(state, node, public=folder))
     inputs = NodeInputs(market, node, METHOD.read(setup["method"]), ports)
     with Store.open(state, node) as store, (state / "log.jsonl").open("a") as log:
         _log_file.set(log)

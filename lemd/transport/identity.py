@@ -58,6 +58,18 @@ def certificate_path(folder: Path, node: str) -> Path:
     return folder / "certs" / f"{node}.pem"
 
 
+def copy_certificates(source: Path, target: Path, nodes: Iterable[str]) -> None:
+    """Those that `source` has. Older ones in `target` stay behind them, for older transcripts."""
+    (target / "certs").mkdir(exist_ok=True)
+    for node in nodes:
+        original, copy = certificate_path(source, node), certificate_path(target, node)
+        if original.is_file():
+            text, older = original.read_bytes(), copy.read_bytes() if copy.is_file() else b""
+            if older not in text:
+                text += older.replace(text, b"")
+            copy.write_bytes(text)
+
+
 def read_certificates(folder: Path, nodes: Iterable[str]) -> dict[str, Certificate]:
     """The certificates in a market folder, or an InputError with all that are unusable."""
     found: dict[str, Certificate] = {}
