@@ -31,6 +31,7 @@ _DATE = re.compile(
     rf"(?:{_WORD}{{2,10}}\.?,? )??("
     r"\d{4}[-/.]\d\d?[-/.]\d\d?"
     rf"|\d\d?(?:[-/.]\d\d?[-/.]|\. \d\d?\. |\.?[- ]?{_WORD}{{3,9}}\.?[- ]?)(?:\d{{4}}|\d\d)"
+    rf"|\d\d? de {_WORD}{{3,10}} de \d{{4}}"
     rf"|{_WORD}{{3,9}}\.? \d\d?,? \d{{4}}"
     r"|(?:19|20)\d\d[01]\d[0-3]\d(?=$|[T ]|\d{4}(?:\d\d)?$)"
     r")(?:[T_]|,? |[-;:,]|$|(?<=\d{8}))"
@@ -45,6 +46,12 @@ _TIGHT_RANGE = re.compile(r"((?:.* )?(\d\d?):(\d\d)) ?- ?((\d\d?):(\d\d))")
 _AT = r"(?:kl(?:okken|o)?\.?|um|at|à|om|ore|godz\.?) ?"
 _HOURS = re.compile(
     rf"(?:(.*\d)(?:,? |T))?(?:{_AT})?(\d\d?) ?h? ?(?:[-–—]|to|bis) ?(\d\d?) ?(?:h|Uhr)?", re.I
+)
+_SPELT_CLOCK = r"(\d\d?)(?:[:.h](\d\d)|(?= ?[AP]M))( ?[AP]M)?"
+_SPELT_RANGE = re.compile(
+    rf"(?:(?:von|from|van|de|{_AT}) ?)?{_SPELT_CLOCK} ?(?:[-–—]|to|bis|à|tot) ?{_SPELT_CLOCK}"
+    r"(?: ?Uhr)?",
+    re.I,
 )
 _BEFORE_CLOCK = re.compile(rf"^{_AT}(?=\d)", re.I)
 
@@ -93,6 +100,8 @@ def split_range(cell: str) -> tuple[str, str]:
         return cell, ""
     if ":" not in cell and (hours := _hour_range(cell)):
         return hours
+    if not cell[:5].replace(":", "", 1).isdigit() and (spelt := _spelt_range(cell)):
+        return spelt
     if match := _RANGE.search(cell):
         start, end = cell[: match.start()], cell[match.end() :]
         return (start, end) if ":" in start else (f"{start} {end}", "")
@@ -114,6 +123,17 @@ def _hour_range(cell: str) -> tuple[str, str] | None:
     if start > 23 or end > 24 or not ((end - start) % 24 == 1 or changing):
         return None
     return f"{match[1] or ''} {start:02}:00".lstrip(), f"{end:02}:00"
+
+
+def _spelt_range(cell: str) -> tuple[str, str] | None:
+    """`von 13:00 bis 14:00`, `13.00-14.00 Uhr`, `13h00 à 14h00` or `1 PM - 2 PM`."""
+    if not (match := _SPELT_RANGE.fullmatch(cell)):
+        return None
+    start, end = (f"{match[n]}:{match[n + 1] or '00'}{match[n + 2] or ''}" for n in (1, 4))
+    first, last = clock(start), clock(end)
+    # 01.02 - 15.02 is a span of dates, and 0.10-0.20 one of prices.
+    is_step = first and last and (last[0] - first[0]) % DAY in (300, 900, 1800, 3600, 7200)
+    return (start, end) if is_step and first and not first[0] % 300 else None
 
 
 def dates_in(text: str) -> list[tuple[str, str]]:
@@ -186,7 +206,7 @@ def _parts(cell: str) -> tuple[str, tuple[float, float]] | None:
 
 @lru_cache(maxsize=4096)
 def _day(text: str, day_first: bool) -> int | None:
-    parts = re.findall(rf"\d+|{_WORD}+", text.lower())
+    parts = re.findall(rf"\d+|{_WORD}+", text.lower().replace(" de ", " "))
     if len(parts) == 1:
         year, month, day = text[:4], text[4:6], text[6:]
     elif len(parts) != 3:

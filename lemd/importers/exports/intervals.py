@@ -16,7 +16,7 @@ from lemd.importers.exports.instants import instants_of
 from lemd.importers.exports.options import STEPS_MINUTES, Options
 from lemd.importers.exports.series import Series
 from lemd.importers.exports.sides import side_of, zone_of
-from lemd.market.timeline import Floats
+from lemd.market.timeline import Day, Floats
 
 MAX_VALUE = 1e15
 
@@ -70,8 +70,18 @@ def intervals(
         starts = instants
     how = f"stamps at the {side} of each step{reason}{zone_note(series, options)}"
     how += "" if regular else ", unevenly spaced"
-    minutes = _common_step(lengths) if regular else step // 60
+    minutes = _common_step(_telling(starts, lengths, options)) if regular else step // 60
     return Intervals(starts, starts + lengths, values[rows], minutes, how, flags_of(series, rows))
+
+
+def _telling(starts: Ints, lengths: Ints, options: Options) -> Ints:
+    """The lengths that decide the step. A stray row on another day than `--day` does not."""
+    if not options.day:
+        return lengths
+    first, last = Day(options.day, options.zone, 60).edges[[0, -1]]
+    _, kinds, counts = np.unique(lengths, return_inverse=True, return_counts=True)
+    telling = (counts[kinds] >= 20) | ((first <= starts) & (starts < last))
+    return lengths[telling] if telling.any() else lengths
 
 
 def flags_of(series: Series, rows: Ints) -> Flags | None:

@@ -30,6 +30,10 @@ _POINT = (
 _POINT_ID = re.compile(r"(?<![A-Z0-9])(?:AT|CH|DE)\d{6}[0-9A-Z]{25}(?![A-Z0-9])")
 _STATES_MEDIUM = r"\b(type?|commodity|medium|sparte|fuel|service|energieart|energietype)\b"
 _MEDIA = {r"\b(erd|aard)?ga[sz]\b": "gas", r"\b(water|wasser)\b": "water", r"fernwarme": "heat"}
+_GAS_TITLE = (
+    r"\b(erd|aard)?gas ?(verbr|consum|usage|zahler|meter|lastgang)|(lastgang|ion de|umo de) ga[sz]"
+)
+_ELECTRICITY = r"ele[ck]tr|stroo?m"
 
 
 def _one(ways: Iterable[words.Direction]) -> Flow | None:
@@ -87,5 +91,10 @@ def metering_point(column: str, facts: Sequence[Fact]) -> str:
 def medium(facts: Sequence[Fact]) -> str:
     """Gas, water or heat, if a column such as `Type` says so; else empty."""
     stated = [text for label, text in facts if words.says(_STATES_MEDIUM, label)]
-    stated = [text for text in stated if not words.says("ele[ck]tr|strom", text)]
+    stated = [text for text in stated if not words.says(_ELECTRICITY, text)]
     return next((name for t in stated for sign, name in _MEDIA.items() if words.says(sign, t)), "")
+
+
+def titled_medium(title: str) -> str:
+    """Gas, if the title announces readings of it. A supplier with gas in its name does not."""
+    return "gas" if words.says(_GAS_TITLE, title) and not words.says(_ELECTRICITY, title) else ""

@@ -24,6 +24,15 @@ _UNREAD_XML = {
     r"document$": "a flat OpenDocument file; save it as .ods or CSV",
     r"aseXML": "an aseXML envelope; save the NEM12 text in it as a file of its own",
 }
+_UNREAD_TEXT = {
+    r"ISA\W00\W": "an X12 interchange; download Green Button or CSV instead",
+    r"ZHV\|\w*\|D0\d{3}": "a British data flow (DTC); download CSV instead",
+}
+
+
+def _unread(label: str, what: str) -> InputError:
+    kind, _, cure = what.partition("; ")
+    return InputError(f"{label}: is {kind}, which lemd does not read; {cure}")
 
 
 def read_series(
@@ -62,6 +71,9 @@ def _text(data: bytes, label: str, options: Options, notes: list[str]) -> str:
 
 
 def _of_text(text: str, label: str, options: Options, notes: list[str]) -> list[Series]:
+    for sign, what in _UNREAD_TEXT.items():
+        if re.match(sign, text):
+            raise _unread(label, what)
     if mscons.holds(text):
         return mscons.read(text, label)
     if re.match(r"\s*<", text):
@@ -103,8 +115,7 @@ def _of_xml(text: str, label: str, options: Options, notes: list[str]) -> list[S
     root: Any = content if isinstance(content, dict) else {}
     for sign, what in _UNREAD_XML.items():
         if re.match(sign, name) and (name != "document" or "mimetype" in root):
-            kind, _, cure = what.partition("; ")
-            raise InputError(f"{label}: is {kind}, which lemd does not read; {cure}")
+            raise _unread(label, what)
     if name.startswith("ValidatedMeteredData"):
         return sdat.read(root, label)
     if name == "ConsumptionRecord":

@@ -19,7 +19,7 @@ from lemd.importers.exports.units import MeterUnit
 from lemd.market.timeline import Floats
 
 _DWELLING = r"\b(flat|apartment|wohnung|haus|house|building|tenant|member|block|meter|zahler)\b"
-_ACTIVE = r"active energy k?wh"
+_ACTIVE = r"active energy k?wh|total act energy"
 _TOTAL = r"\b(total|gesamt|summe?|totaal)\b"
 
 
@@ -56,7 +56,8 @@ def _tags(pattern: str, series: Series) -> str:
 def _phase_pattern(series: Series) -> str:
     """`Flat (A)` is no phase."""
     lettered = re.search(rf"{_DWELLING} ?[\[(][abc][\])]", words.spaced(series.name))
-    return r"(?!)" if lettered else words.PHASE
+    in_rows = any(words.says(r"^(ph|f)ase$", label) for label, _ in series.keys)
+    return r"(?!)" if lettered else words.PHASE + r"|\b[abcrst123](?=:)" * in_rows
 
 
 def phase(series: Series) -> str:
@@ -131,7 +132,11 @@ def _is_fine(series: Series) -> bool:
 
 def candidates(found: Sequence[Series]) -> list[Series]:
     """The series that may be what a meter measured."""
-    found = choice.preferring(found, lambda series: not measures_other(series))
+    # Beside a phase (B) of the same name, (A) and (C) are no amperes and degrees.
+    phased = {stem(s) for s in found if phase(s) == "(b)" and not measures_other(s)}
+    found = choice.preferring(
+        found, lambda s: not measures_other(s) or (not s.foreign and stem(s) in phased)
+    )
     found = choice.preferring(found, lambda series: not series.aside)
     found = choice.preferring(found, _is_fine)
     return choice.preferring(choice.preferring(found, stated_unit), _is_usual)
@@ -162,7 +167,7 @@ def clear(found: Sequence[Series], label: str) -> list[Register]:
         # A direction is never dropped, unless the one series that is left may be its twin.
         if both or (len(registers) == 1 and len(dropped) <= (ways == {None})):
             return registers
-    raise choice.ask(found, label)
+    raise InputError(*choice.ask(found, label).problems, "To add several up, repeat --column.")
 
 
 def _check_one_point(found: Sequence[Series], label: str) -> None:

@@ -118,7 +118,9 @@ class Series:
 
     @cached_property
     def foreign(self) -> str:
-        return self.declared.foreign if self.declared else meaning.medium((*self.keys, *self.facts))
+        if self.declared:
+            return self.declared.foreign
+        return meaning.medium((*self.keys, *self.facts)) or meaning.titled_medium(self.title)
 
     @property
     def aside(self) -> str:

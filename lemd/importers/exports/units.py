@@ -26,6 +26,7 @@ _HUNDREDTHS = (
 )
 _OTHER = (
     r"\b(k?varh?|k?vah?|hz|m3|ohm|reactive|blind\w*|voltage|temperature?|cost|kosten|gas|water)\b"
+    r"|\b(erd|aard)gas|\bgaz\b|\b(gas|wasser|water|warme)(ver|meng|zahl|meter|bezug)"
     r"|[\[(](v|s|min)[\])]|%|°|co2"
 )
 _ELECTRIC = r"(?<![a-z])[km]?wh?(?![a-z])|watt|energ|power|leistung|consum|verbrauch"

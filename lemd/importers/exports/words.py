@@ -11,7 +11,8 @@ Direction = Literal["drawn", "fed in", "produced"]
 
 # These are words wherever they stand, however the name's letters are cased or parted.
 _OWN_WORDS = re.compile(
-    r"[km]wh|kvarh?|kvah?|(?<![a-z])[km][ _]?wh?(?![a-z])|utc|gmt|start|price(up|down)?"
+    r"[km]wh|kvar(?!t(?!ot))h?|kva(?!r|lit|nt)h?"  # but not in kvarter, kvalitet or kvantum
+    r"|(?<![a-z])[km][ _]?wh?(?![a-z])|utc|gmt|start|price(up|down)?"
     r"|(?:(?<=delivery)|(?<=interval)|(?<=period)|(?<=time))end",
     re.I,
 )
@@ -61,7 +62,7 @@ UNIT = r"\b(units?|einheit|eenheid|unite|unidad|enhed|enhet|uom|currency|wahrung
 COUNTER = r"counter|cumul|kumul|stand\b|\bindex\b|register|meter reading|lifetime|\b[12]\.8\.\d"
 PER_STEP = r"verbrauch|consum|consomm|usage|verbruik|volume|interval|messwert|\b[12]\.2?9\.\d"
 EACH_STEP = r"\b(per|pro|par|je) (half|quarter|hour|interval|step|\d+ ?min|viertel|stund)|/hh\b"
-PHASE = r"\b(l ?[123]|(phase|fase) ?[abc123rst])\b|[\[(][abc][\])]"
+PHASE = r"\b(l ?[123]|(phase|fase) ?[abc123rst])\b|[\[(][abc][\])]|^[abc](?= (total )?act )"
 TARIFF = (
     r"\b(day|night|dag|nacht|tag|jour|nuit|ht|nt|hp|hc|(off.?|on.?)?peak|shoulder|high|low|"
     r"normaa?l|dal|piek|(hoch|nieder|tag|nacht)tarif|heures (pleines|creuses)|punta|llano|valle|"
@@ -74,18 +75,22 @@ UP = r"\b(up|upward|opregul\w*)\b"
 DOWN = r"\b(down|downward|nedregul\w*)\b"
 
 _CODED: dict[Direction, str] = {
-    "fed in": r"\b2\.(8|2?9|[57])\.\d|(^|[ (\[])(a-|-a)([ )\]]|$)|\b(to (the )?grid|ins netz)",
+    "fed in": r"\b2\.(8|2?9|[57])\.\d|(^|[ (\[])(a-|-a)([ )\]]|$)|\b(to (the )?grid|ins netz)|"
+    r"\b(till? n[aeæ]tt?(et)?|do si(te|eci)|naar (het )?net|a la red|in rete)\b",
     "drawn": r"\b1\.(8|2?9|[57])\.\d|(^|[ (\[])(a\+|\+a)([ )\]]|$)|\bfrom (the )?grid|"
     r"\b(aus dem|vom) netz",
 }
 _DIRECTIONS: dict[Direction, str] = {
-    "fed in": r"inje[ck]t|einspeis|eingespeist|ruck(lief|speis)|feed.?in|fed in|export(?!eur)|"
-    r"teruglever|returned|received|reverse|uberschuss|surplus|vertid|immess|wh out|反向|上网",
+    "fed in": r"inje[ck]t|einspeis|eingespeist|ruck(lief|speis)|feed.?in|fed in|"
+    r"(?<!data )(?<!daten)(?<!portal )(?<!csv.)(?<!excel.)export(?!eur)|terug(ge)?lever|"
+    r"returned|\bact ret\b|received|reverse|uberschuss|surplus|vertid|immess|wh out|反向|上网|"
+    r"e(x|cc)edent|excedente|oddan|\binn?mat(n?ing|ad)|\b(sold|sald|solgt|verkauft|myynti)\b|"
+    r"overs[ck]h?(ot|ud)|pretok",
     "produced": r"generat|produ(c(ed|er|tion|tie|cion)|ktion|ksjon|z)|erzeug|yield|(?<![vb])ertrag|"
-    r"\bsolar(\b|strom|leistung|energ|anlage|panel|power)|\bpv\b|opwek|发电",
+    r"\bsolar(\b|strom|leistung|energ|anlage|panel|power)|\bpv\b|op(ge)?wek|tuotan|发电",
     "drawn": r"offtake|afname|verbrauch|bezug|consum|consomm|import(?!ant|e\b)|usage|verbruik|"
     r"(?<!terug)levering|forbru[gk]|soutir|prelev|preliev|\bload\b(?! (profile|curve))|forward|"
-    r"delivered|正向|用电",
+    r"delivered|正向|用电|pobran|\b(bought|kopt|uttag|kulutus|odber)\b",
 }
 
 
