@@ -29,6 +29,8 @@ def _island(result: DayResult, names: list[str]) -> dict[str, Any]:
     error_kw, when = recovered_kw - actual_kw, missing.any(axis=0)
     # What one node is booked too much and another too little in the same step.
     swapped_kw = (abs(error_kw).sum(axis=0) - abs(error_kw.sum(axis=0))) / 2
+    if result.public.market.grid.outsiders:
+        swapped_kw[:] = 0  # Each gets its own plan, whatever its neighbour did.
     return {
         "nodes": names,
         "steps": int(when.sum()),

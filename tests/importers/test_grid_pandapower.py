@@ -248,3 +248,27 @@ def test_a_load_between_two_phases_draws_from_both(tmp_path):
     found = [(item.phases, item.demand_kw, item.reactive_kvar) for item in network.injectors]
     assert found == [("b", approx(3), approx(-(3**0.5))), ("c", approx(3), approx(3**0.5))]
     assert draft_market(network, Choices(days=1)).case.market.ids == ("0", "3-b", "3-c")
+
+
+def test_the_awkward_samples_have_their_expected_values(shared):
+    def network(name):
+        return read_network(str(shared / f"samples/awkward/pp_{name}.json"))
+
+    def case(name):
+        return draft_market(network(name), Choices(days=1)).case
+
+    assert case("max_vm_only").market.grid.voltage_max_pu == 1.03
+    battery = case("storage_asym").households["4"].assets["battery"]
+    assert (battery.charge_kw, battery.discharge_kw) == (3, 10)
+    homes = case("pvnames").households.values()
+    suns = np.array([home.forecast.columns["generation_kw"] for home in homes if home.forecast])
+    assert suns.any() and not suns[:, 0].any()
+    with_shunt, without = (
+        case(name).households["4"].forecast.columns["reactive_kvar"]
+        for name in ("shunt_table", "max_vm_only")
+    )
+    assert with_shunt - without == approx(-20)
+    net = pp.from_json(str(shared / "samples/awkward/pp_tap_neutral_nan.json"))
+    pp.runpp(net, numba=False)
+    found = {int(bus): pu[0] for bus, pu in imported_flow(network("tap_neutral_nan"))[0].items()}
+    assert found == approx(dict(net.res_bus.vm_pu), abs=1e-6)

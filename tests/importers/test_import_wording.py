@@ -5,7 +5,7 @@ from datetime import UTC, date
 
 import numpy as np
 import pytest
-from imported import holds, meter, prices
+from imported import holds, meter, prices, said
 
 from harness.export_files import ZONE, day_steps
 from lemd.errors import InputError
@@ -69,6 +69,16 @@ def test_series_that_may_be_phases_or_flats_are_added_on_request(tmp_path):
     with pytest.raises(InputError, match="repeat --column"):
         meter(tmp_path, lines)
     holds(meter(tmp_path, lines, columns=("kWh_A", "kWh_B")), STEPS, 2)
+
+
+def test_a_direction_without_a_unit_is_not_dropped_in_silence(tmp_path):
+    lines = table("Bezug kWh;Einspeisung", "{k};{k}")
+    with pytest.raises(InputError, match="--unit"):
+        meter(tmp_path, lines)
+    holds(meter(tmp_path, lines, unit="kWh"), STEPS, 0)
+    result = meter(tmp_path, table("Import kWh;Export tariff", "{k};15"))
+    holds(result, STEPS)
+    assert 'left out "Export tariff"' in said(result)
 
 
 def test_prices_of_whole_utc_days_with_local_offsets_are_asked_about(tmp_path):

@@ -30,9 +30,10 @@ def test_only_the_missing_steps_count_and_by_the_markets_rule(tmp_path, rule, mi
 
 
 def test_with_outsiders_the_plan_stands_and_no_neighbour_pays(tmp_path):
-    result = one_day(street(settlement=REAL, grid={"outsiders": True}), silent=["1@18:00-19:00"])
+    case = street(settlement=REAL, grid={"outsiders": True})
+    result = one_day(case, silent=["3@18:00-19:00", "4@18:00-19:00"])
     (island,) = islands_data(result)
-    plan_kwh = np.sum(result.nodes["1"].award.schedule.injection_kw[72:76]) / 4
+    plan_kwh = np.sum(result.array("injection_kw")[3:, 72:76]) / 4
     assert (island["recovered_kwh"], island["misplaced_kwh"]) == approx((plan_kwh, 0), abs=1e-6)
     assert island["actual_kwh"] != approx(plan_kwh, abs=1e-3)
     write_day(result, tmp_path)

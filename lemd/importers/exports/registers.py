@@ -139,7 +139,15 @@ def candidates(found: Sequence[Series]) -> list[Series]:
     )
     found = choice.preferring(found, lambda series: not series.aside)
     found = choice.preferring(found, _is_fine)
-    return choice.preferring(choice.preferring(found, stated_unit), _is_usual)
+    ways = {series.flow for series in found if stated_unit(series)}
+
+    def counts(series: Series) -> bool:
+        """`Import kWh, Export` gives its unit once; `Export tariff` is no register."""
+        bare = all(map(words.directions, words.spaced(series.column).split()))
+        twin = bare and ways and {series.flow, *ways} == {"drawn", "fed in"} != ways
+        return bool(stated_unit(series) or twin)
+
+    return choice.preferring(choice.preferring(found, counts), _is_usual)
 
 
 def _is_counter(series: Series) -> bool:
@@ -205,6 +213,12 @@ def choose(
             raise choice.ask(kept, label, f"holds no metered total, only {series.aside}")
         if series.aside:
             notes.append(f"{where} is {series.aside}")
-    fitting = [s for pick in picks for s in pick if options.columns or stated_unit(s) or s.foreign]
+    ways = {None, *(series.flow for series in kept)}
+    fitting = [
+        s
+        for pick in picks
+        for s in pick
+        if options.columns or stated_unit(s) or s.foreign or s.flow not in ways
+    ]
     notes += choice.left_out(fitting, kept, label)
     return registers
