@@ -45,6 +45,11 @@ class ShareLayout:
     def size(self) -> int:
         return self.rows * self.width + self.tagged * (self.width + self.rows)
 
+    @property
+    def fewest_holders(self) -> int:
+        """How many a later session needs. Format 1 was stored on the promise that a majority do."""
+        return 2 * self.threshold + 1 if self.tagged else self.threshold + 1
+
     def intact(self, stored: bytes | None) -> bool:
         end = self.size * ELEMENT_BYTES
         if stored is None or len(stored) < end:
@@ -73,9 +78,9 @@ async def restore(
 ) -> list[int]:
     """Turn stored shares into checked shares among today's holders, at no lower a threshold."""
     dealers = [node for node in layout.holders if node in previous_holders]
-    if session.threshold < layout.threshold:
+    if len(session.holders) < layout.fewest_holders:
         raise CheckError(
-            f"the day's stored shares need {2 * layout.threshold + 1} holders to stay as secret "
+            f"the day's stored shares need {layout.fewest_holders} holders to stay as secret "
             f"as they are, and {len(session.holders)} are in"
         )
     if len(dealers) <= layout.threshold or not set(dealers) <= set(session.members):

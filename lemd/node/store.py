@@ -16,12 +16,13 @@ from typing import Any
 from lemd.errors import InputError, LemdError
 from lemd.market.public import Market
 from lemd.protocol.states import State
-from lemd.records.clearing import CLEARING_RECORD, OWN_CLEARING, ClearedDay
-from lemd.records.codec import Codec, NewerFormatError, Value
+from lemd.records.clearing import CLEARING_RECORD, OWN_CLEARING, ClearedDay, OwnClearing
+from lemd.records.codec import Codec, MalformedError, NewerFormatError, Value
 from lemd.records.market import MARKET, MARKET_DAY
 from lemd.records.messages import Job, Kind
 from lemd.records.plan import PLAN, Plan
 from lemd.records.settlement import OWN_SETTLEMENT, SEALED, SETTLEMENT_RECORD, SettledDay
+from lemd.records.transcript import digest
 
 FILE = "state.sqlite"
 _NOTHING = "{}"  # the private part of a node that was not in a session
@@ -204,7 +205,8 @@ class Store:
             raise InputError(f"{self.folder / FILE}: a record {error}; upgrade lemd") from None
         except ValueError as error:
             raise StoreError(
-                f"{self.folder / FILE}: a record is damaged ({error}); restore it from a backup"
+                f"{self.folder / FILE}: a record is damaged ({error}); restore it from a backup, "
+                "or move the state folder away, so that the node fetches its days from the others"
             ) from None
 
     def plan(self, day: date) -> Plan | None:
@@ -233,7 +235,7 @@ class Store:
             attempt,
             self._decoded(MARKET_DAY, public),
             self._decoded(CLEARING_RECORD, record),
-            None if own == _NOTHING else self._decoded(OWN_CLEARING, own),
+            None if own == _NOTHING else self._decoded(_OWN_CLEARING, own),
             shares,
             bool(final),
         )
@@ -293,10 +295,11 @@ class Store:
         if self.is_final(job):
             raise RuntimeError(f"the {job.kind} of {job.day} is already final")
         keys = (str(job.day), job.kind, outcome.attempt, now if outcome.final else None)
+        columns = _columns(outcome, self.fact("node"))
         with self._writing() as connection:
             connection.execute(
                 "INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (*keys, *_columns(outcome)),
+                (*keys, *columns),
             )
             _put_status(connection, status)
 
@@ -311,11 +314,24 @@ class Store:
         )
 
 
-def _columns(outcome: Outcome) -> tuple[str | bytes | None, ...]:
+def _read_own_clearing(data: Any) -> OwnClearing:
+    checksum = data.pop("checksum", None) if isinstance(data, dict) else None
+    if checksum is not None and checksum != digest(data.get("award")):
+        raise MalformedError("its checksum does not fit")
+    return OWN_CLEARING.read(data)
+
+
+_OWN_CLEARING = Codec(OWN_CLEARING.write, _read_own_clearing)
+
+
+def _columns(outcome: Outcome, node: str) -> tuple[str | bytes | None, ...]:
     """The values of the columns from `public` to `shares`."""
     texts: tuple[Any, ...]
     if isinstance(outcome, ClearedDay):
         own = OWN_CLEARING.write(outcome.own) if outcome.own else {}
+        # The substation's award bears on others' bills, and no other party can check it.
+        if own and outcome.public.market.substation == node:
+            own["checksum"] = digest(own["award"])
         texts = MARKET_DAY.write(outcome.public), CLEARING_RECORD.write(outcome.record), own, {}
         return *map(json.dumps, texts), outcome.shares
     own = OWN_SETTLEMENT.write(outcome.own) if outcome.own else {}

@@ -7,7 +7,7 @@ from datetime import date
 from typing import Any
 
 from lemd.market.outcome import Bill
-from lemd.market.revision import Changes as Changes
+from lemd.market.revision import Changes
 from lemd.records.codec import (
     DATE,
     FLAG,
