@@ -4,9 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harness.stressed import stressed_case
 from lemd.analysis.ac_flow import AcGrid
+from lemd.importers.grids.draft import Choices, draft_market
+from lemd.importers.grids.source import read_network
 from lemd.market.case import Case
 from lemd.market.limits import market_limits
+from lemd.market.phases import by_phase, phase_flow
+
+EUROPEAN = "pandapower:ieee_european_lv_asymmetric"
 
 
 def with_grid(case, **changes):
@@ -22,6 +28,33 @@ def on_single_phases(case, seed):
         for node in case.market.nodes
     )
     return Case(replace(case.market, nodes=nodes), case.prices, case.households)
+
+
+def european_feeder():
+    """The IEEE European LV feeder as `lemd init` drafts it. Loads peak at the published ones."""
+    return draft_market(read_network(EUROPEAN), Choices(days=1)).case
+
+
+def with_stressed_homes(case, seed):
+    """The same grid, places and phases, with the homes and prices of a seeded feeder."""
+    homes = stressed_case(seed, len(case.market.nodes), source="pandapower:kerber_landnetz_kabel_1")
+    nodes = tuple(
+        replace(node, bus=place.bus, phases=place.phases)
+        for node, place in zip(homes.market.nodes, case.market.nodes, strict=True)
+    )
+    market = replace(homes.market, name=f"european{seed}", grid=case.market.grid, nodes=nodes)
+    return Case(market, homes.prices, homes.households)
+
+
+def linear_error_pu(market, nodes, injection_kw):
+    """The most by which a linear voltage differs from AC, at any bus, phase and step."""
+    members = [node for node in market.nodes if node.role != "substation"]
+    power = by_phase(market.grid, members, np.array([injection_kw[k.id] for k in members]))
+    reactive = by_phase(
+        market.grid, members, np.array([nodes[k.id].reactive_kvar for k in members])
+    )
+    linear = phase_flow(market.grid, power, reactive).voltage_pu.transpose(1, 0, 2)
+    return float(abs(linear - ac_state(market, nodes, injection_kw).voltage_pu).max())
 
 
 def ac_state(market, nodes, injection_kw):

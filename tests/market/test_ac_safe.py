@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from sunny_street import sunny_street
 
-from harness.ac_check import ac_state, gaps, on_single_phases, with_grid
+from harness.ac_check import (
+    ac_state,
+    european_feeder,
+    gaps,
+    linear_error_pu,
+    on_single_phases,
+    with_grid,
+)
 from harness.markets import DAY, random_case
 from lemd.clearing.central import clear_central
 from lemd.formats.folder import read_case
@@ -97,29 +104,20 @@ def test_the_sweeps_give_the_linear_flow_by_phase_and_its_transpose():
 
 
 @pytest.fixture(scope="module")
-def european_feeder():
+def european():
     pytest.importorskip("pandapower")
-    from lemd.importers.grids.draft import Choices, draft_market
-    from lemd.importers.grids.source import read_network
-
-    network = read_network("pandapower:ieee_european_lv_asymmetric")
-    return draft_market(network, Choices(days=1)).case
+    return european_feeder()
 
 
-def test_linear_voltages_are_near_ac_on_the_european_feeder(european_feeder):
-    market, nodes = european_feeder.market, european_feeder.private(european_feeder.days[0])
-    power, reactive = (
-        by_phase(market.grid, market.nodes, np.array([getattr(nodes[k], name) for k in market.ids]))
-        for name in ("forecast_kw", "reactive_kvar")
-    )
-    linear = phase_flow(market.grid, power, reactive).voltage_pu.transpose(1, 0, 2)
-    exact = ac_state(market, nodes, {node: own.forecast_kw for node, own in nodes.items()})
-    assert np.ptp(exact.voltage_pu) > 0.05
-    assert abs(linear - exact.voltage_pu).max() < 0.005
+def test_linear_voltages_are_near_ac_on_the_european_feeder(european):
+    market, nodes = european.market, european.private(european.days[0])
+    power_kw = {node: own.forecast_kw for node, own in nodes.items()}
+    assert np.ptp(ac_state(market, nodes, power_kw).voltage_pu) > 0.05
+    assert linear_error_pu(market, nodes, power_kw) < 0.005
 
 
-def test_a_schedule_keeps_its_limits_on_the_european_feeder(european_feeder):
-    case, battery = european_feeder, Battery(capacity_kwh=14, power_kw=7.4)
+def test_a_schedule_keeps_its_limits_on_the_european_feeder(european):
+    case, battery = european, Battery(capacity_kwh=14, power_kw=7.4)
     nodes = tuple(
         k if k.role == "substation" else replace(k, role="prosumer") for k in case.market.nodes
     )
