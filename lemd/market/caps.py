@@ -32,9 +32,13 @@ _AMPLE = 2.0
 # times their margin, and at z·σ. That cuts off the tails that a normal error does not have. A lower
 # cap would shed every small error too, which leaves cars short and gives the reserve signal a mean.
 _TIGHT = 1.25
+# Export caps cut errors off above, so the signal would have a mean, and empty the batteries that
+# answer it. It is cut off at the same level below, but no nearer to zero than this part of s.
+_LEAST_SIGNAL = 0.5
 
 # A limit's levels by step, infinite where it names none. Its three rows are for the exports of the
-# nodes that raise its quantity, for the exports of those that lower it, and for imports.
+# nodes that raise its quantity, for the exports of those that lower it, and for imports. A level
+# for imports also says that the limit needs the whole answer to the signal.
 Levels = Floats
 
 
@@ -90,6 +94,11 @@ class Caps:
             return np.where(near & (part < _AMPLE * bounds.z), rounded, np.inf)
 
         tight = (below < np.minimum(near_kw, _TIGHT * lower_kw)) & (lower_kw > 1e-6 * unit)
+        unanswered = bounds.margins_kw(0 * away)
+        for alone_kw, room_kw, margin_kw in zip(
+            unanswered, (above, below), (upper_kw, lower_kw), strict=True
+        ):
+            tight |= alone_kw > _NEAR * np.maximum(room_kw, margin_kw) + 1e-6 * unit
         return np.array(
             [
                 level(above, upper_kw, found["raising"]),
@@ -105,18 +114,21 @@ class Caps:
         cap never keeps a node from that answer, and never costs it an imbalance.
         """
         public, totals = self.public, self.totals
-        capped, lowest = np.zeros(public.day.steps, bool), np.full((2, public.day.steps), np.inf)
+        named, lowest = (np.full((rows, public.day.steps), np.inf) for rows in (3, 2))
         for limit, found in levels.items():
             if np.isfinite(found).any():
-                capped |= np.isfinite(found).any(axis=0)
+                named = np.minimum(named, found)
                 weight = self.view.everywhere(limit)[self.view.bus[own.node.id]]
                 if weight > 0:
                     lowest = np.minimum(lowest, found[[0, 2]])
                 elif weight < 0:
                     lowest[0] = np.minimum(lowest[0], found[1])
+        capped = np.isfinite(named).any(axis=0)
         if not capped.any():
             return schedule
-        signal_kw = max(totals.margins.voltage, totals.margins.line) * totals.sigma_kw
+        z = max(totals.margins.voltage, totals.margins.line)
+        even = np.minimum(np.maximum(named.min(axis=0), _LEAST_SIGNAL), z)
+        signal_kw = np.where(np.isinf(named[2]), even, z) * totals.sigma_kw
         plans = [schedule.assets[k] for k, a in own.assets.items() if isinstance(a, Renewable)]
         # A node that plans to turn its plants down has no use for more than its schedule.
         turned_down = -sum(plan.power_kw for plan in plans) > 0.01 * own.size_kw

@@ -8,6 +8,8 @@ from sunny_street import sunny_street
 
 from harness.ac_check import ac_state
 from harness.markets import DAY
+from lemd.analysis.saved_day import SavedDay
+from lemd.analysis.validate import validate
 from lemd.clearing.central import clear_central
 from lemd.errors import ClearingError, InputError
 from lemd.market.case import Case
@@ -162,6 +164,15 @@ def test_import_caps_leave_ordinary_errors_alone():
         plan = schedules[node].assets["ev"]
         wanted_kw = plan.power_kw - plan.participation * done.signal_kw
         assert done.tracks[node]["ev"].power_kw == pytest.approx(wanted_kw, abs=1e-4)
+
+
+@pytest.mark.parametrize("high_pu", [1.02, 1.03])
+def test_export_caps_do_not_empty_the_batteries_that_answer_the_signal(high_pu):
+    case = sunny_street(battery=True, voltage_max_pu=high_pu, model="ac-safe")
+    public, nodes, schedules, _ = cleared(case)
+    capped = np.isfinite(schedules["1"].export_cap_kw)
+    assert schedules["1"].participation[capped].max() > 0.05
+    assert validate(SavedDay(public, nodes, schedules, {}), 2000).kept
 
 
 def test_the_caps_of_all_homes_fit_in_the_room_that_is_left():
