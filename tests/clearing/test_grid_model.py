@@ -17,6 +17,7 @@ from lemd.clearing.projection.limit_step import project
 from lemd.errors import InputError
 from lemd.market.case import Case
 from lemd.market.limits import Bounds
+from lemd.market.openings import Opening
 from lemd.market.public import Method, SettlementRules
 from lemd.market.sensitivity import Sensitivity
 from lemd.protocol.clearing import clear
@@ -52,11 +53,16 @@ def test_so_does_a_run_on_shares():
     public, nodes = case.public(DAY), case.private(DAY)
     expected = clear_central(public, nodes).awards
 
+    opened = set()
+
     async def party(session):
-        return await clear(session, public, nodes[session.me], lambda _: None)
+        cleared = await clear(session, public, nodes[session.me], lambda _: None)
+        opened.update(session.seen)
+        return cleared
 
     for node, cleared in asyncio.run(run_parties(nodes, party, ["0", "1", "2"])).items():
         assert_alike((cleared.schedule, cleared.price_per_mwh), expected[node], node)
+    assert {Opening.CAP_SUMS, Opening.CAP_LEVELS} <= opened
 
 
 @pytest.mark.crowded

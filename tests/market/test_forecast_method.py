@@ -82,7 +82,7 @@ def test_too_little_history_is_refused(ages, power, fault):
 def forecast_file(folder, *arguments):
     result = CliRunner().invoke(build(), ["forecast", *map(str, arguments)], catch_exceptions=False)
     (folder / "forecast.csv").write_text(result.stdout)
-    names = ["demand_kw", "reactive_kvar", "generation_kw", "sigma_kw"]
+    names = ["demand_kw", "reactive_kvar", "generation_kw", "sigma_kw", "sigma_common_kw"]
     assert result.stdout.startswith(",".join(["time", *names]))
     return read_profile(folder / "forecast.csv", ZONE, required=names)
 
@@ -93,6 +93,21 @@ def test_the_command_writes_a_forecast_file(tmp_path):
     made = forecast_file(tmp_path, tmp_path / "meter.csv", "--day", DAY.date, "--timezone", ZONE)
     assert made.starts.tolist() == DAY.edges[:-1].tolist()
     assert net(made.columns) == pytest.approx(12 - np.arange(24))
+
+
+def test_the_command_puts_the_errors_of_sunny_hours_down_to_the_sky(tmp_path):
+    rng = np.random.default_rng(0)
+    sky = dict(enumerate(rng.uniform(0, 6, 367)))
+
+    def power(time):
+        return rng.normal(1, 0.1) - sky[time.timetuple().tm_yday] * (9 <= time.hour < 16)
+
+    past = history(DAY, range(40, 0, -1), power)
+    (tmp_path / "meter.csv").write_text(format_profile(past, ZONE))
+    made = forecast_file(tmp_path, tmp_path / "meter.csv", "--day", DAY.date, "--timezone", ZONE)
+    part = made.columns["sigma_common_kw"] / made.columns["sigma_kw"]
+    assert np.all((part[9:16] > 0.9) & (part[9:16] <= 1))
+    assert not part[:8].any() and not part[17:].any()
 
 
 def test_the_command_reads_an_export_at_the_markets_step(shared, tmp_path):
