@@ -80,7 +80,6 @@ def check_method(market: Market, method: Method) -> None:
 
 
 def market_totals(network: Network, own: NodeDay) -> Steps[Totals]:
-    check_method(network.public.market, network.public.method)
     mine = total_terms(network.public, own)
     opened: Slice = yield Combine(sum_opening=Opening.TOTALS, summed=mine)
     return totals_from(network.public, opened.summed, network.flexible)
