@@ -163,3 +163,11 @@ def test_phases_and_caps_are_drawn(browser, tmp_path):
         assert page.locator("#capped figcaption").all_inner_texts() == ["Node a · phase a"]
         cap_kw = dict(page.locator("#capped .chart").evaluate(drawn))["Export cap"]
         assert cap_kw == pytest.approx(result.nodes["a"].award.schedule.export_cap_kw[12], abs=1e-3)
+
+
+def test_a_day_that_did_not_converge_says_so(tmp_path):
+    result = one_day(paper_case({"a": ({}, {"demand_kw": 1}), "b": ({}, {"demand_kw": 2})}))
+    summary = replace(result.summary, converged=False, price_gap_per_mwh=1.25)
+    write_day(replace(result, solver="admm", summary=summary), tmp_path)
+    text = (tmp_path / "report.html").read_text()
+    assert "prices up to 1.25 per MWh away" in text and "nodes agreed" not in text
