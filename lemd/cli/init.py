@@ -129,7 +129,6 @@ def _from_grid(folder: Path, source: str, kv: float | None, chosen: Mapping[str,
     )
     for note in draft.notes:
         _say(note, "- ")
-    colluders = [threshold_of(n) + 1 for n in (len(market.holders), market.fewest_holders)]
     if market.committee:
         _say(
             f"To keep {len(market.nodes)} nodes fast, market.toml proposes a committee: "
@@ -137,9 +136,9 @@ def _from_grid(folder: Path, source: str, kv: float | None, chosen: Mapping[str,
             "- ",
         )
     _say(
-        f"Any {colluders[0]} of the {len(market.holders)} nodes that hold shares can together read "
-        f"every node's data. A session needs a quorum of {market.fewest_holders}, of whom it takes "
-        f"{colluders[1]}.",
+        f"A session needs a quorum of {market.fewest_holders} of the {len(market.holders)} nodes "
+        f"that hold shares. As few as {threshold_of(market.fewest_holders) + 1} of them can "
+        "together read every node's data.",
         "- ",
     )
     _say(

@@ -26,8 +26,9 @@ _MARKET = {
         "line, and every node holds shares."
     ),
     "quorum": (
-        "How many holders of shares a session needs. A majority of those present can read every "
-        "node's data, so a lower quorum lets more be away, and fewer collude."
+        "How many holders of shares a session needs. As few as half of this number, rounded up, "
+        "can together read every node's data, so a lower quorum lets more be away, and fewer "
+        "collude. With a committee, it counts the committee's members."
     ),
     "nodes": (
         "Roles: substation (exactly one), prosumer, battery, and consumer (nothing to dispatch, "

@@ -89,8 +89,8 @@ def test_a_large_market_gets_a_committee_and_is_told_the_price(tmp_path):
         "14",
         "17",
     )
-    assert "Any 4 of the 7 nodes" in " ".join(output.split())
-    assert "quorum of 5, of whom it takes 3" in " ".join(output.split())
+    assert "quorum of 5 of the 7 nodes" in " ".join(output.split())
+    assert "As few as 3 of them" in " ".join(output.split())
 
 
 def test_a_new_market_names_the_new_rules_and_the_example_does_not(market):
