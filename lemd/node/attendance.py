@@ -135,7 +135,9 @@ class Attendance:
                     what = " and ".join(names)
                     log.warning(f"this node and the substation differ in: {what}", day=str(job.day))
                     detail = f"This node and the substation differ in: {what}."
-                    self._work = replace(self._work, detail=detail)
+                    if detail not in self._work.detail:
+                        detail = f"{detail} {self._work.detail}".strip()
+                        self._work = replace(self._work, detail=detail)
                 case Commit(decision, prepared):
                     self._commit(self._prepared if prepared else self._work.adopt(decision))
                 case GiveUp(None):

@@ -19,10 +19,11 @@ from lemd.node.evidence import Gathered, gather
 from lemd.node.experience import with_experience
 from lemd.node.inputs import NodeInputs
 from lemd.node.store import Store
+from lemd.protocol.accounts import keeps_shares
 from lemd.protocol.clearing import clear
 from lemd.protocol.payoffs import commit_payoffs
 from lemd.protocol.settlement import settle, settled_in_absence
-from lemd.protocol.terms import clearing_terms, settlement_terms
+from lemd.protocol.terms import clearing_terms, lack_of_homes, settlement_terms
 from lemd.records.clearing import ClearedDay
 from lemd.records.messages import Decided, Job, Start
 from lemd.records.settlement import SettledDay
@@ -39,6 +40,8 @@ def _session(channel: Channel, market: Market, identity: Identity, start: Start)
     holders = [node for node in market.holders if node in present and node not in start.named]
     if len(holders) < market.fewest_holders or market.substation not in members:
         raise InputError(f"{start.job.day}: the substation began a session without a quorum")
+    if start.job.kind == "clearing" and (lack := lack_of_homes(market, members)):
+        raise InputError(f"{start.job.day}: the substation began a session in which {lack}")
     for node in start.named:
         log.warning("a node broke the protocol, and is left out", day=str(start.job.day), peer=node)
     return Session(channel, members, holders, identity, start.attempt, careful=start.careful)
@@ -108,6 +111,11 @@ class Jobs:
         async def run(channel: Channel, start: Start) -> SettledDay:
             session = _session(channel, market, self.identity, start)
             found, holders = self.gather(cleared, allow_trial=allow_trial), start.previous_holders
+            stored = (first or cleared).record.holders
+            if lost := [node for node in stored if node in start.members and node not in holders]:
+                log.warning(
+                    "the stored shares of some holders are left out", day=str(job.day), nodes=lost
+                )
             self.on_held_back(found.held_back)
             settled = await settle(
                 session, self.identity, start.attempt, cleared, holders, found.evidence, first
@@ -128,7 +136,9 @@ class Jobs:
                 log.error("no amounts were left that this node's key opens", day=str(job.day))
             return SettledDay(order.attempt, order.settlement.record, own)
 
-        keeps = (first or cleared).shares is not None
+        keeps = keeps_shares(cleared, first)
+        if not keeps and (first or cleared).shares is not None:
+            log.error("this node's stored shares are damaged, and are not used", day=str(job.day))
         return Work(job, settlement_terms(cleared, first), run, adopt, keeps=keeps)
 
 

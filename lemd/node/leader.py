@@ -14,6 +14,7 @@ import structlog
 from lemd.market.public import Deadlines, Market
 from lemd.node.journal import Journal
 from lemd.node.store import StoreError
+from lemd.protocol.accounts import stored_layout
 from lemd.protocol.coordinator import Coordinator
 from lemd.protocol.terms import differences
 from lemd.records.clearing import ClearedDay
@@ -72,12 +73,13 @@ class Leader:
                 self._warned.add((job, node))
                 what = " and ".join(differs)
                 log.warning(f"a peer differs in: {what}", peer=node, day=str(job.day))
-        elif order := self._recall(node, job):
+        elif order := self._recall(node, status):
             if self._latest and job.day == self._latest.day and node != self._router.me:
                 self.untold.add(node)
             self._tell(node, order)
 
-    def _recall(self, node: str, job: Job) -> Order | None:
+    def _recall(self, node: str, status: Status) -> Order | None:
+        job = status.job
         match self._journal.store.outcome(job):
             case ClearedDay(final=True) as cleared:
                 return Decided(job, cleared.attempt, ClearingNews(cleared.public, cleared.record))
@@ -87,7 +89,7 @@ class Leader:
         if job in self.excuses:
             reason, told = self.excuses[job]
             told.add(node)
-            return Failed(job, reason)
+            return Failed(job, reason, status.attempt)
         if self._over(job):
             reason = self._journal.status(job.day).detail
             known = reason.startswith(f"{job.day}: ")
@@ -126,6 +128,7 @@ class Leader:
             time.monotonic(),
             earlier_holders,
             self._router.mesh.obstacles,
+            self._stored_threshold(job),
         )
         wake = asyncio.Event()
         self._active[job] = coordinator, wake
@@ -158,6 +161,14 @@ class Leader:
         finally:
             del self._active[job]
             self._warned = {key for key in self._warned if key[0] != job}
+
+    def _stored_threshold(self, job: Job) -> int | None:
+        store = self._journal.store
+        if job.kind == "clearing" or (cleared := store.cleared(job.day)) is None:
+            return None
+        first = store.settled(job.day) if job.kind == "revision" else None
+        # A day without a market has no holders, and then a threshold of -1.
+        return stored_layout(cleared, first).threshold
 
     def _decide(self, order: Decided) -> Order:
         """The commit point: nobody hears of a decision before it is on the substation's disk."""

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 from lemd.market.public import Deadlines, Market
 from lemd.mpc.session import threshold_of
-from lemd.protocol.terms import differences
+from lemd.protocol.terms import differences, lack_of_homes
 from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, Terms
 
 MOST_ATTEMPTS = 8
@@ -48,8 +48,8 @@ def fully_linked(market: Market, links: Mapping[str, Collection[str]]) -> list[s
 class Coordinator:
     """One job at the substation. Times are seconds on any steady clock.
 
-    `earlier_holders` stored the shares that a settlement needs. `obstacles` says why a node has no
-    link, where that is known.
+    `earlier_holders` stored the shares that a settlement needs, at `stored_threshold`. `obstacles`
+    says why a node has no link, where that is known.
     """
 
     job: Job
@@ -60,12 +60,15 @@ class Coordinator:
     began: float
     earlier_holders: tuple[str, ...] = ()
     obstacles: Mapping[str, str] | None = None
+    stored_threshold: int | None = None
 
     def __post_init__(self) -> None:
         self._out: set[str] = set()
         self._strikes: Counter[str] = Counter()
         self._differs: dict[str, list[str]] = {}
         self._last_members: tuple[str, ...] = ()
+        # The nodes that the totals of a clearing count, once a session has begun.
+        self._counted: set[str] = set()
         self._named: list[str] = []
         self._expelled: set[str] = set()
         # A session among the same members is careful after a failed check, or two other breaks.
@@ -165,6 +168,10 @@ class Coordinator:
             and now - self._heard[node] < self.deadlines.silence_seconds
         }
         members = fully_linked(market, links)
+        if self._counted and not self._counted.issuperset(members):
+            # With a newcomer the totals are opened again, and the two differ by its σ.
+            counted = fully_linked(market, {n: links[n] for n in links if n in self._counted})
+            members = members if self._lack(counted, ()) else counted
         awaited = set(market.ids)
         if self._last_members:
             # After a broken session there is no need to wait for a node that nobody can reach.
@@ -180,6 +187,8 @@ class Coordinator:
         missing = tuple(node for node in market.ids if node not in present)
         if not lack and (late or not awaited.intersection(missing) - barred):
             self._since = now
+            if self.job.kind == "clearing" and not self._counted >= present:
+                self._counted = present
             self._doubts *= tuple(members) == self._last_members
             self.order = Start(
                 job=self.job,
@@ -196,13 +205,16 @@ class Coordinator:
 
     def _lack(self, members: Collection[str], previous_holders: Collection[str]) -> str | None:
         holders = len(self._holders(members))
-        needed = threshold_of(len(self.earlier_holders)) + 1
+        stored = self.stored_threshold
+        # Stored secrets are never reshared at a lower threshold, and products take 2t + 1 holders.
+        fewest = max(self.market.fewest_holders, 2 * (stored or 0) + 1)
+        needed = (threshold_of(len(self.earlier_holders)) if stored is None else stored) + 1
         if self.market.substation not in members:
             return "the substation cannot take part"
-        if holders < self.market.fewest_holders:
-            return (
-                f"{holders} nodes that hold shares are in, of {self.market.fewest_holders} needed"
-            )
+        if holders < fewest:
+            return f"{holders} nodes that hold shares are in, of {fewest} needed"
+        if self.job.kind == "clearing" and (lack := lack_of_homes(self.market, members)):
+            return lack
         if len(previous_holders) < needed:
             present = len(previous_holders)
             return f"{present} nodes with the day's stored shares are in, of {needed} needed"

@@ -122,13 +122,20 @@ class Follower:
         match order:
             case Decided():
                 return self._decide(order, now)
-            case Failed() if order.final or order.attempt not in self._earlier:
+            case Failed() if order.final or self._concerns(order.attempt):
                 return self._end(GiveUp(order))
             case Call() if self._takes_part and order.attempt not in self._earlier:
                 return self._answer(order, now)
             case Start() if self._takes_part and order.attempt not in self._earlier:
                 return self._start(order, now) if self._me in order.members else []
         return []
+
+    def _concerns(self, attempt: str | None) -> bool:
+        """Whether a failure is of this node's attempt, or of one whose roll call it has missed."""
+        if attempt == self.status.attempt:
+            return True
+        waiting = self.status.state not in ("running", "prepared")
+        return waiting and attempt is not None and attempt not in self._earlier
 
     def prepared(self, now: float) -> list[Effect]:
         """The session's outcome is on disk."""
@@ -186,7 +193,7 @@ class Follower:
             kept = self._prepared == start.attempt
             self.status = replace(self.status, suspects=() if kept else (self._me,))
             return [*effects, self._report(now, "prepared" if kept else "broken")]
-        if self.status.state != "ready":
+        if self.status.state != "ready" or self._differs:
             return []
         self._stalled = False
         return [Move(Event.START), self._report(now, "running"), RunSession(start)]

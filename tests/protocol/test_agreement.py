@@ -177,3 +177,65 @@ def test_orders_of_an_earlier_attempt_change_nothing():
         assert follower.hear(late, 1) == []
     failure = Failed(JOB, "no quorum", SECOND)
     assert follower.hear(failure, 1) == [Abandon(), GiveUp(failure)]
+
+
+def test_a_failure_ends_a_session_only_if_it_names_its_attempt():
+    follower = Follower("1", "0", Status(JOB, "ready"), DEADLINES, None, 0)
+    follower.hear(Call(JOB, SECOND, {}, ()), 0)
+    assert follower.hear(Failed(JOB, "held back since before the roll call"), 0) == []
+    follower.hear(Start(JOB, SECOND, MARKET.ids, ()), 0)
+    for attempt in (None, FIRST):
+        assert follower.hear(Failed(JOB, "held back", attempt), 1) == []
+
+
+def test_a_node_does_not_start_a_session_on_other_terms():
+    follower = Follower("1", "0", Status(JOB, "ready", terms={"prices": "a"}), DEADLINES, None, 0)
+    follower.hear(Call(JOB, FIRST, {"prices": "b"}, ()), 0)
+    assert follower.hear(Start(JOB, FIRST, MARKET.ids, ()), 0) == []
+
+
+def coordinator_of(market, job=JOB, **stored):
+    numbers = itertools.count()
+    return Coordinator(job, market, DEADLINES, {}, lambda: f"{next(numbers):016x}", 0, **stored)
+
+
+def roll_call(coordinator, present, now=DEADLINES.join_seconds):
+    for node in present:
+        status = Status(
+            coordinator.job, "ready", coordinator.order.attempt, {}, present, keeps=True
+        )
+        coordinator.hear(node, status, now)
+    return coordinator.poll(now)
+
+
+def homes(count, **changes):
+    nodes = (MARKET.nodes[0], *(replace(MARKET.nodes[2], id=str(n + 1)) for n in range(count)))
+    assert nodes[1].role == "consumer"
+    return replace(MARKET, nodes=nodes, **{"committee": ("0", "1", "2"), **changes})
+
+
+@pytest.mark.parametrize(("listed", "needed"), [(4, 3), (7, 3), (8, 4), (40, 4)])
+def test_a_committee_alone_does_not_clear_but_settles(listed, needed):
+    market = homes(listed)
+    few, enough = market.ids[:needed], market.ids[: needed + 1]
+    reason = roll_call(coordinator_of(market), few).reason
+    assert f"{needed - 1} homes are in, of {needed} needed" in reason
+    assert roll_call(coordinator_of(market), enough).members == enough
+    assert roll_call(coordinator_of(market, Job(DAY, "settlement")), few).members == few
+
+
+def test_a_settlement_waits_for_enough_holders_to_keep_the_stored_threshold():
+    market, job = homes(15, committee=None), Job(DAY, "settlement")
+    stored = {"earlier_holders": market.ids, "stored_threshold": 6}
+    failure = roll_call(coordinator_of(market, job, **stored), market.ids[:12])
+    assert "12 nodes that hold shares are in, of 13 needed" in failure.reason
+    assert isinstance(roll_call(coordinator_of(market, job, **stored), market.ids[:13]), Start)
+
+
+@pytest.mark.parametrize(("stayed", "members"), [("01234", "01234"), ("012", "0126")])
+def test_a_newcomer_joins_after_a_break_only_if_it_is_needed(stayed, members):
+    coordinator = coordinator_of(homes(6))
+    start = roll_call(coordinator, tuple("012345"))
+    coordinator.hear("1", Status(JOB, "broken", start.attempt, suspects=("5",)), 11)
+    assert isinstance(coordinator.poll(11), Call)
+    assert roll_call(coordinator, (*stayed, "6"), 12).members == tuple(members)
