@@ -1,7 +1,7 @@
 """One table in the words of other portals and languages."""
 
 import bz2
-from datetime import UTC, date
+from datetime import UTC, date, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -87,6 +87,16 @@ def test_prices_of_whole_utc_days_with_local_offsets_are_asked_about(tmp_path):
     with pytest.raises(InputError, match="--stamps"):
         prices(tmp_path, lines)
     holds(prices(tmp_path, lines, stamps="start"), steps)
+
+
+def test_a_clock_that_ignores_the_autumn_is_told_on_any_day(tmp_path):
+    first, winter_time = date(2025, 10, 23), timezone(timedelta(hours=1))
+    day, fixed = first + timedelta(1), day_steps(first, 5, 60, zone=winter_time)
+    lines = table("kWh", steps=fixed)
+    assert "--file-timezone UTC+1" in said(meter(tmp_path, lines, day=day))
+    holds(meter(tmp_path, lines, day=day, file_zone=winter_time), fixed[23:47])
+    following = table("kWh", steps=day_steps(first, 5, 60))
+    assert "--file-timezone" not in said(meter(tmp_path, following, day=day))
 
 
 def test_a_stray_row_on_another_day_leaves_the_step_alone(tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 from lemd.errors import InputError
 from lemd.formats import local_time
 from lemd.formats.local_time import HOUR, Flags, Ints
+from lemd.formats.stamps import DAY
 from lemd.formats.text import quoted
 from lemd.importers.exports import faults
 from lemd.importers.exports.options import Options
@@ -27,6 +28,8 @@ def instants_of(
     )
     if skipped.any():
         instants, skipped = _skipped_hour(series, values, instants, skipped, options, notes)
+    if options.day and not options.file_zone and not series.axis.zone:
+        notes += [note for note in _single_autumn_hour(series, options) if note not in notes]
     rows = np.flatnonzero(~skipped)
     # Of two rows for one time, one with a value goes first and is kept.
     rows = rows[np.lexsort((np.isnan(values[rows]), instants[rows]))]
@@ -46,6 +49,25 @@ def instants_of(
         nothing = f"{series.place(0)}: its time does not exist in {zone}; check --timezone"
         raise InputError(*problems[:5] or [nothing])
     return instants[rows], rows
+
+
+def _single_autumn_hour(series: Series, options: Options) -> list[str]:
+    """With `--day`, no gap shows that the file passes the autumn hour only once on another day."""
+    stamps = (series.table_axis or series.axis).stamps
+    wall = stamps.wall[np.isnan(stamps.offsets)].astype(np.int64)
+    if not len(wall):
+        return []
+    early, late = local_time.both_readings(wall, options.zone)
+    twice = (early < late) & (local_time.utc_offsets(early, options.zone) == wall - early)
+    twice &= local_time.utc_offsets(late, options.zone) == wall - late
+    if not twice.any() or wall[twice].max() == wall.max():
+        return []
+    counts = np.unique(wall, return_counts=True)[1]
+    that_day = np.datetime64(options.day, "D").astype(int) in wall[twice] // DAY
+    if that_day or np.unique(wall[twice], return_counts=True)[1].max() > np.median(counts):
+        return []
+    cure = fixed_time_cure(options.zone, int(late[twice][0]))
+    return [f"{series.table.label}: the hour that the clocks repeat is there only once; {cure}"]
 
 
 def _clash_cure(series: Series, rows: Ints, options: Options) -> str:
