@@ -20,6 +20,8 @@ COMMANDS = (
     "keygen",
     "node",
     "status",
+    "bill",
+    "invoice",
     "verify",
     "privacy",
     "validate",
