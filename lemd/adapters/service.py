@@ -7,37 +7,40 @@ import gc
 import os
 import signal
 import socket
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, ExitStack, suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import structlog
 import uvloop
 
 from lemd.adapters.inputs import file_ports
 from lemd.adapters.outbox import Outbox, Page
+from lemd.adapters.public_files import PublicSide
 from lemd.adapters.wiring import Wiring
 from lemd.errors import InputError, LemdError
 from lemd.formats.folder import market_path
 from lemd.formats.market_file import read_market, split_address
-from lemd.formats.node_file import read_node
+from lemd.formats.node_file import NodeFile, read_node
 from lemd.market.public import Market, Method
 from lemd.node.billing.exchange import billing
 from lemd.node.clock import Clock
 from lemd.node.daemon import Daemon
+from lemd.node.editions.exchange import EditionExchange
+from lemd.node.editions.shelf import Shelf
 from lemd.node.inputs import NodeInputs
+from lemd.node.one_day import last_job, run_one_day
 from lemd.node.preload import load_mpyc, load_solvers
 from lemd.node.routine import Routine
+from lemd.node.store import FILE as STATE_FILE
 from lemd.node.store import Store, StoreError
-from lemd.records.messages import Job
 
 log = structlog.get_logger()
 
-_ASKING_SECONDS = 5
 MONITOR = ("127.0.0.1", 9464)
 
 
@@ -102,56 +105,142 @@ def _connect(wiring: Wiring) -> None:
         connect_prices(wiring, wiring.market.price_source)
 
 
-def _last_market(settings: Settings, market: Market) -> Market | None:
+def _last_market(store: Store, shelf: Shelf, node: str, market: Market) -> Market | None:
     """For a member that has left: the market of its last days, which it still has to finish."""
-    with suppress(LemdError):
-        node = read_node(settings.node_file, None).id
-        if node not in market.by_id:
-            with Store.inspect(settings.state) as store:
-                earlier = store.markets(market.deadlines.keep_shares_days)
-            return next((found for found in earlier if node in found.by_id), None)
-    return None
+    earlier = () if node in market.by_id else store.markets(market.deadlines.keep_shares_days)
+    return next((found for found in earlier if node in found.by_id and shelf.trusts(found)), None)
+
+
+def _check_files(settings: Settings, market_file: Path) -> str:
+    """The node's id. A faulty first start leaves no state behind."""
+    market = read_market(market_file)
+    first = not (settings.state / STATE_FILE).exists()
+    _addresses(market, market_file)
+    return read_node(settings.node_file, market if first else None).id
 
 
 def run_node(settings: Settings, page: Page) -> None:
     market_file = market_path(settings.market_file)
-    market = read_market(market_file)
-    last = _last_market(settings, market)
-    market = last or market
-    own = read_node(settings.node_file, market)
-    _addresses(market, market_file)
+    node = _check_files(settings, market_file)
     os.umask(0o077)
     with ExitStack() as stack:
-        store = stack.enter_context(Store.open(settings.state, own.id))
-        folder, outbox = market_file.parent, Outbox(settings.state, own.id, page)
-        ports = file_ports(market, folder, own, outbox, reread=not settings.day)
-        clock = Clock.from_environment()
-        wiring = Wiring(market, folder, own, store, clock, bool(settings.day), ports, stack)
-        _connect(wiring)
-        inputs = NodeInputs(market, own.id, settings.method, wiring.ports)
-        daemon = Daemon(inputs, store, folder, own.key, clock=clock)
-        addresses, holds = _addresses(daemon.linking, market_file), own.id in daemon.linking.holders
-        listener = None
-        if holds:
-            address = settings.listen or daemon.linking.by_id[own.id].address or ""
-            listener = stack.enter_context(_listen(address, "--listen"))
+        store = stack.enter_context(Store.open(settings.state, node))
+        public = PublicSide(market_file, store, node)
         monitor = _monitor_listener(settings)
         place = "{}:{}".format(*stack.enter_context(monitor).getsockname()) if monitor else None
-        _note(store, process=os.getpid(), monitor=place)
         stack.callback(_note, store, process=None, monitor=None)
-        if market.by_id[own.id].flexible:
-            load_solvers()
-        if holds:
-            load_mpyc()
-        gc.freeze()  # the libraries stay for good, so no collection needs to look at them again
-        log.info("started", node=own.id, market=market.name, monitor=place)
-        if last:
-            log.warning("this node has left the market, and only finishes its last days")
-        uvloop.run(
-            _serve(
-                daemon, wiring, replace(settings, leaving=bool(last)), listener, addresses, monitor
-            )
-        )
+        process = _Process(settings, node, store, public, page)
+        while not process.stopping:
+            process.run(monitor, place)
+
+
+@dataclass(eq=False)
+class _Process:
+    """What outlasts a change of the public files. The daemon is built anew for each."""
+
+    settings: Settings
+    node: str
+    store: Store
+    public: PublicSide
+    page: Page
+    own: NodeFile | None = None
+    stopping: bool = False
+
+    def _read_own(self, market: Market) -> NodeFile:
+        try:
+            return read_node(self.settings.node_file, market)
+        except InputError:
+            if self.own is None or self.node not in market.by_id:
+                raise
+            log.warning("the node's file has faults, so its last good version is used")
+            return self.own
+
+    def run(self, monitor: socket.socket | None, place: str | None) -> None:
+        """Until the daemon stops, or other public files are in force."""
+        settings, store, node, shelf = self.settings, self.store, self.node, self.public.shelf
+        market_file, clock = market_path(settings.market_file), Clock.from_environment()
+        files, first = self.public.in_force(settings.day, clock), self.own is None
+        last = _last_market(store, shelf, node, files.market)
+        market, folder = last or files.market, market_file.parent
+        own = self.own = self._read_own(market)
+        with ExitStack() as stack:
+            outbox = Outbox(settings.state, node, self.page, files.folder)
+            ports = file_ports(market, folder, own, outbox, reread=not settings.day)
+            wiring = Wiring(market, folder, own, store, clock, bool(settings.day), ports, stack)
+            _connect(wiring)
+            inputs = NodeInputs(market, node, settings.method, wiring.ports)
+            awaited = () if settings.day else files.awaited
+            daemon = Daemon(inputs, store, files.folder, own.key, clock=clock, awaited=awaited)
+            daemon.trusts = shelf.trusts
+            daemon.market_on = lambda day: shelf.files_on(day, node).market
+            listener = None
+            if holds := node in daemon.linking.holders:
+                address = settings.listen or daemon.linking.by_id[node].address or ""
+                listener = stack.enter_context(_listen(address, "--listen"))
+            _note(store, process=os.getpid(), monitor=place)
+            if market.by_id[node].flexible:
+                load_solvers()
+            if holds:
+                load_mpyc()
+            if first:
+                gc.freeze()  # the libraries stay for good, so no collection need look at them again
+            event = "started" if first else "new public files are in force"
+            log.info(event, node=node, market=market.name, monitor=place)
+            if last:
+                log.warning("this node has left the market, and only finishes its last days")
+            jobs = [partial(_work, daemon, replace(settings, leaving=bool(last)))]
+            if awaited:
+                jobs = [partial(_await_founders, daemon, awaited)]
+            if not settings.day:
+                jobs.append(partial(EditionExchange(daemon, shelf, files.edition, folder).run))
+            served = stack.enter_context(monitor.dup()) if monitor else None
+            on_term = signal.getsignal(signal.SIGTERM)
+            uvloop.run(self._serve(daemon, wiring, jobs, listener, served))
+            signal.signal(signal.SIGTERM, on_term)
+
+    async def _serve(
+        self,
+        daemon: Daemon,
+        wiring: Wiring,
+        jobs: Sequence[Callable[[], Coroutine[Any, Any, None]]],
+        listener: socket.socket | None,
+        monitor: socket.socket | None,
+    ) -> None:
+        """Until the first of the `jobs` ends."""
+        day, until = self.settings.day, self.settings.until
+        addresses = _addresses(daemon.linking, self.settings.market_file)
+        async with AsyncExitStack() as stack:
+            if monitor:
+                from lemd.adapters.http import serving
+
+                await stack.enter_async_context(serving(daemon, monitor))
+            await stack.enter_async_context(daemon.linked(listener, addresses))
+            await stack.enter_async_context(wiring.running(daemon))
+            tasks = [asyncio.create_task(job()) for job in jobs]
+
+            def stop() -> None:
+                self.stopping = True
+                tasks[0].cancel()
+
+            for number in (signal.SIGTERM, signal.SIGINT):
+                asyncio.get_running_loop().add_signal_handler(number, stop)
+            done, others = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in others:
+                task.cancel()
+            await asyncio.gather(*others, return_exceptions=True)
+            self.stopping |= tasks[0] in done
+            try:
+                done.pop().result()
+            except asyncio.CancelledError:
+                log.info("stopped")
+                if day and not daemon.store.is_final(last_job(daemon, day, until)):
+                    raise LemdError(f"{day}: stopped before the day was {until}") from None
+
+
+async def _await_founders(daemon: Daemon, awaited: Sequence[str]) -> None:
+    log.warning("waiting for certificates", nodes=list(awaited))
+    daemon.alerts.set("founding", f"The market waits for the keys of node {', '.join(awaited)}.")
+    await asyncio.Event().wait()
 
 
 def _note(store: Store, **facts: object) -> None:
@@ -160,89 +249,11 @@ def _note(store: Store, **facts: object) -> None:
             store.set_fact(name, value)
 
 
-async def _serve(
-    daemon: Daemon,
-    wiring: Wiring,
-    settings: Settings,
-    listener: socket.socket | None,
-    addresses: dict[str, tuple[str, int]],
-    monitor: socket.socket | None,
-) -> None:
-    async with AsyncExitStack() as stack:
-        if monitor:
-            from lemd.adapters.http import serving
-
-            await stack.enter_async_context(serving(daemon, monitor))
-        await stack.enter_async_context(daemon.linked(listener, addresses))
-        await stack.enter_async_context(wiring.running(daemon))
-        day = settings.day
-        work = asyncio.create_task(_work(daemon, settings))
-        for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, work.cancel)
-        try:
-            await work
-        except asyncio.CancelledError:
-            log.info("stopped")
-            if day and not daemon.store.is_final(_last_job(daemon, day, settings.until)):
-                raise LemdError(f"{day}: stopped before the day was {settings.until}") from None
-
-
 async def _work(daemon: Daemon, settings: Settings) -> None:
     day, leaving = settings.day, settings.leaving
-    job = _last_job(daemon, day, settings.until) if day else None
+    job = last_job(daemon, day, settings.until) if day else None
     async with billing(daemon, job, leaving=leaving):
         if day:
-            await _one_day(daemon, day, settings.until)
+            await run_one_day(daemon, day, settings.until)
         else:
             await Routine(daemon, leaving=leaving).run()
-
-
-def _last_job(daemon: Daemon, day: date, until: str) -> Job:
-    if until == "cleared":
-        return Job(day, "clearing")
-    cleared = daemon.store.cleared(day)
-    rules = (cleared.public.market if cleared else daemon.market).settlement
-    return Job(day, "revision" if until == "final" and rules.final_after_days else "settlement")
-
-
-async def _wait(done: Callable[[], bool], seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    while not done() and time.monotonic() < deadline:
-        await asyncio.sleep(0.02)
-
-
-async def _one_day(daemon: Daemon, day: date, until: str) -> None:
-    """Run the day, and stay for as long as other nodes need this one to hear of the outcome."""
-    market, deadlines, leader = daemon.market, daemon.deadlines, daemon.leader
-    job = _last_job(daemon, day, until)
-    again = daemon.store.is_final(job)
-    relays = market.committee is not None and daemon.me in market.holders and not leader
-    try:
-        await daemon.run_day(day, until)
-    except LemdError:
-        for _, told in leader.excuses.values() if leader else ():
-            await _wait(
-                partial(told.issuperset, set(market.ids) - {daemon.me}), deadlines.join_seconds
-            )
-        await asyncio.sleep(0.3 * (leader is not None or relays))
-        raise
-    with suppress(StoreError):
-        daemon.store.delete_shares(daemon.clock.now() - 86400 * deadlines.keep_shares_days)
-    if leader:
-        # Run again for a finished day, the substation waits for those who missed its outcome.
-        name = f"untold {job.day} {job.kind}"
-        if again:
-            untold = daemon.store.fact(name)
-            leader.await_word(job, market.ids if untold is None else untold, market.ids)
-            # Any node may have lost its state since, and would ask within moments.
-            await _wait(lambda: bool(leader.untold), min(deadlines.join_seconds, _ASKING_SECONDS))
-        patience = deadlines.join_seconds if again else deadlines.silence_seconds
-        await _wait(lambda: not leader.untold & leader.listening, patience)
-        _note(daemon.store, **{name: sorted(leader.untold)})
-    elif relays:
-        if again:
-            await _wait(lambda: market.substation in daemon.mesh.links, 2)
-        await _wait(lambda: market.substation not in daemon.mesh.links, deadlines.join_seconds)
-    cleared = daemon.store.cleared(day) if until == "cleared" else None
-    if cleared and daemon.me not in cleared.record.members:
-        raise LemdError(f"{day}: {daemon.journal.status(day).detail}")

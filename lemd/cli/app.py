@@ -18,6 +18,8 @@ COMMANDS = (
     "check",
     "init",
     "keygen",
+    "organise",
+    "join",
     "node",
     "status",
     "bill",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 from datetime import date
@@ -22,7 +22,7 @@ from lemd.market.public import Deadlines, Market
 from lemd.node.alerts import Alerts
 from lemd.node.attendance import Attendance, DayFailedError, Work
 from lemd.node.clock import Clock
-from lemd.node.former import with_former
+from lemd.node.former import under, with_former
 from lemd.node.inputs import NodeInputs
 from lemd.node.jobs import Jobs
 from lemd.node.journal import Journal
@@ -43,9 +43,14 @@ from lemd.transport.router import Router
 
 log = structlog.get_logger()
 
+_UNTRUSTED = "You have not consented to this day's committee, so your readings were not used."
+
 
 class Daemon:
-    """`folder` has the market's certificates, and `key` is the node's own."""
+    """`folder` has the market's certificates, and `key` is the node's own.
+
+    The `awaited` nodes have no certificate yet, and so no link.
+    """
 
     def __init__(
         self,
@@ -56,6 +61,7 @@ class Daemon:
         *,
         clock: Clock | None = None,
         deadlines: Deadlines | None = None,
+        awaited: Collection[str] = (),
     ) -> None:
         self.market = market = inputs.market
         self.me, self.inputs, self.store, self.clock = inputs.node, inputs, store, clock or Clock()
@@ -63,7 +69,11 @@ class Daemon:
         earlier = store.markets(self.deadlines.keep_shares_days)
         # The market with its former members and holders, which says who links with whom.
         self.linking = with_former(market, earlier, lambda n: certificate_path(folder, n).is_file())
-        topology = Topology(self.me, self.linking.ids, self.linking.holders)
+        ids, holders = (
+            tuple(node for node in nodes if node not in awaited)
+            for nodes in (self.linking.ids, self.linking.holders)
+        )
+        topology = Topology(self.me, ids, holders)
         # A node outside the committee deals with the committee and the substation alone.
         known = topology.nodes if self.me == market.substation else topology.peers
         certificates = read_certificates(
@@ -83,6 +93,9 @@ class Daemon:
         self.on_call: Callable[[Job], None] = lambda _: None
         # Whether the clock has passed a day by, so that its clearing will never be tried.
         self.passed_by: Callable[[date], bool] = lambda _: False
+        # The market that a past day was under, and whether the owner accepts a market's holders.
+        self.market_on: Callable[[date], Market] = lambda _: market
+        self.trusts: Callable[[Market], bool] = lambda _: True
         # Each is awaited before a day's clearing, to fetch what that day still lacks.
         self.preparations: list[Callable[[date], Awaitable[object]]] = []
         self._topics: dict[str, Callable[[str, Any], None]] = {}
@@ -103,6 +116,15 @@ class Daemon:
     @property
     def usage(self) -> Mapping[str, float]:
         return self._jobs.usage
+
+    @property
+    def in_session(self) -> bool:
+        busy = (State.CLEARING, State.CONFIRMING, State.SETTLING, State.CLOSING)
+        # A day stays `settled` all through its revision.
+        return any(
+            job.kind == "revision" or self.journal.status(job.day).state in busy
+            for job in self._attending
+        )
 
     def _over(self, job: Job) -> bool:
         return job.kind == "clearing" and (
@@ -241,7 +263,7 @@ class Daemon:
 
     def _forgo(self, day: date, reason: str) -> None:
         assert self.leader is not None
-        job, placeholder = Job(day, "clearing"), self.inputs.public(day)
+        job, placeholder = Job(day, "clearing"), under(self.market_on(day), self.inputs.public(day))
         self.journal.keep(job, uncleared(os.urandom(8).hex(), placeholder, reason))
         log.error("no market was held; the day settles at the grid's prices", reason=reason)
         self.leader.conclude(job)
@@ -304,6 +326,10 @@ class Daemon:
                     with self._excusing(job, "the substation lacks its own meter's readings"):
                         self._jobs.gather(cleared, allow_trial=allow_trial)
                 work = self._jobs.settlement(cleared, first, allow_trial=allow_trial)
+                if not (self.leader or cleared.own or self.trusts(cleared.public.market)):
+                    # Its readings would go as shares to holders that its owner has not accepted.
+                    log.warning("the day's holders lack consent", day=str(day))
+                    work = replace(work, run=None, detail=_UNTRUSTED)
                 await self._attend(work, cleared.public.market, (first or cleared).record.holders)
             except LemdError as error:
                 self._fail(job, error)

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from lemd.market.public import Market
+import numpy as np
+
+from lemd.market.public import Market, MarketDay
 
 
 def with_former(market: Market, earlier: Sequence[Market], known: Callable[[str], bool]) -> Market:
@@ -26,3 +28,13 @@ def with_former(market: Market, earlier: Sequence[Market], known: Callable[[str]
         return market
     committee = tuple(node for node in nodes if node in holders)
     return replace(market, nodes=tuple(nodes.values()), committee=committee)
+
+
+def under(earlier: Market, public: MarketDay) -> MarketDay:
+    """A day that is given up only after the market changed keeps the members and tariffs it had."""
+    tariffs = {}
+    for name in ("import_tariff", "export_tariff"):
+        now, then = (getattr(market, f"{name}_per_mwh") for market in (public.market, earlier))
+        given = getattr(public.prices, name)
+        tariffs[name] = np.where(given == now, then, given)
+    return replace(public, market=earlier, prices=replace(public.prices, **tariffs))
