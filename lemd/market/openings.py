@@ -52,8 +52,9 @@ class Opening(Enum):
     LIMIT_STATES = (
         "clearing",
         "everyone",
-        "which limits came near or were broken on the way, when, and roughly how badly; how stiff "
-        "each one's penalty is; and when and by how much one cannot be kept",
+        "whether all limits have ample room; which came near or were broken on the way, when, and "
+        "roughly how badly; how stiff each one's penalty is; and when and by how much one cannot "
+        "be kept",
     )
     CAP_SUMS = (
         "clearing",

@@ -24,6 +24,7 @@ from lemd.mpc.field import (
     SEED_BYTES,
     Vector,
     complete,
+    elements,
     lagrange,
     random_share,
 )
@@ -76,7 +77,7 @@ class _Header:
         count = len(session.holders)
         self._point, self._size = session.point, size
         self._hashes = data[: count * DIGEST_BYTES]
-        self._checks = Vector.from_bytes(data[count * DIGEST_BYTES :]).values()
+        self._checks = elements(data[count * DIGEST_BYTES :])
         self.sound = on_polynomial(range(1, count + 1), self._checks, degree)
 
     def names(self, holder: str, packet: bytes) -> bool:
@@ -88,7 +89,7 @@ class _Header:
         if len(packet) - SEED_BYTES not in (0, (self._size + 1) * ELEMENT_BYTES):
             return None
         data = _shares(packet, self._size)
-        fits = fingerprint(self._hashes, data) == self._checks[self._point[holder] - 1]
+        fits = fingerprint(self._hashes, data) == self._checks[self._point[holder] - 1] % ORDER
         return data[:-ELEMENT_BYTES] if fits else None
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from operator import mul
 
-from lemd.mpc.field import ELEMENT_BYTES, ORDER, Vector, total
+from lemd.mpc.field import ELEMENT_BYTES, FEW_ELEMENTS, ORDER, Vector, elements, total
 
 
 def challenges(seed: bytes, count: int) -> list[int]:
@@ -25,8 +25,8 @@ def fingerprint(seed: bytes, data: bytes) -> int:
     """
     body, last = memoryview(data)[:-ELEMENT_BYTES], int.from_bytes(data[-ELEMENT_BYTES:], "little")
     size = len(body) // ELEMENT_BYTES
-    if not size:
-        return last % ORDER
+    if size <= FEW_ELEMENTS:
+        return (last + sum(map(mul, elements(body), challenges(seed, size)))) % ORDER
     width = min(size, 4 * math.isqrt(size))
     starts = range(0, len(body), width * ELEMENT_BYTES)
     weights = challenges(seed, len(starts) + width)
@@ -45,13 +45,22 @@ def _multipliers(points: tuple[int, ...]) -> list[int]:
     return [common // gap for gap in gaps]
 
 
-def consistent(points: Sequence[int], shares: Sequence[Vector], degree: int) -> bool:
-    """Whether the shares of every element lie on a polynomial of `degree`, but for 2**-64."""
+@lru_cache(maxsize=64)
+def _parity_check(points: tuple[int, ...], degree: int) -> list[int]:
+    """Secret weights under which the values of a polynomial of `degree` sum to zero.
+
+    Other values do with a chance of 2**-64, and a refusal tells nothing of use about the weights.
+    """
     terms = [secrets.randbits(64) for _ in range(len(points) - degree - 1)]
-    weights = [
+    return [
         multiplier * sum(term * point**power for power, term in enumerate(terms))
-        for point, multiplier in zip(points, _multipliers(tuple(points)), strict=True)
+        for point, multiplier in zip(points, _multipliers(points), strict=True)
     ]
+
+
+def consistent(points: Sequence[int], shares: Sequence[Vector], degree: int) -> bool:
+    """Whether the shares of every element lie on a polynomial of `degree`."""
+    weights = _parity_check(tuple(points), degree)
     return total(share * weight for share, weight in zip(shares, weights, strict=True)).is_zero()
 
 
@@ -64,7 +73,7 @@ def _syndromes(points: Sequence[int], values: Sequence[int], degree: int) -> lis
 
 
 def on_polynomial(points: Sequence[int], values: Sequence[int], degree: int) -> bool:
-    return not any(_syndromes(points, values, degree))
+    return not sum(map(mul, _parity_check(tuple(points), degree), values)) % ORDER
 
 
 def wrong_points(points: Sequence[int], values: Sequence[int], degree: int) -> list[int] | None:

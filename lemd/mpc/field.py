@@ -27,6 +27,8 @@ _LANE = 512
 _ROOT_OF_MINUS_ONE = pow(2, (ORDER - 1) // 4, ORDER)
 # A mask is this many bits longer than what it hides.
 MASK_BITS = 40
+# For so few elements, Python's integers are quicker than a Vector.
+FEW_ELEMENTS = 48
 
 
 @lru_cache(maxsize=48)
@@ -46,9 +48,15 @@ def expand(seed: bytes, length: int) -> bytes:
 
 def random_share(seed: bytes, size: int) -> bytes:
     """`size` elements of 252 bits from a seed's stream."""
-    elements = np.frombuffer(bytearray(expand(seed, size * ELEMENT_BYTES)), np.uint8)
-    elements[ELEMENT_BYTES - 1 :: ELEMENT_BYTES] &= 15
-    return elements.tobytes()
+    stream = np.frombuffer(bytearray(expand(seed, size * ELEMENT_BYTES)), np.uint8)
+    stream[ELEMENT_BYTES - 1 :: ELEMENT_BYTES] &= 15
+    return stream.tobytes()
+
+
+def elements(data: bytes | memoryview) -> list[int]:
+    """As `Vector.from_bytes(data).values()`, but not reduced."""
+    starts = range(0, len(data), ELEMENT_BYTES)
+    return [int.from_bytes(data[start : start + ELEMENT_BYTES], "little") for start in starts]
 
 
 def signed(value: int) -> int:
@@ -67,8 +75,8 @@ class Vector:
 
     @classmethod
     def of(cls, values: Iterable[int]) -> Vector:
-        elements = [value % ORDER for value in values]
-        return cls(gmpy2.pack(elements, _LANE), len(elements), 253)
+        reduced = [value % ORDER for value in values]
+        return cls(gmpy2.pack(reduced, _LANE), len(reduced), 253)
 
     @classmethod
     def from_bytes(cls, data: bytes | memoryview) -> Vector:
@@ -108,8 +116,8 @@ class Vector:
 
     def _unpacked(self, lanes: Any) -> list[Any]:
         # GMP leaves out leading zeros, so a one is put above the last lane.
-        elements: list[Any] = gmpy2.unpack(gmpy2.bit_set(lanes, self.size * _LANE), _LANE)
-        return elements[:-1]
+        found: list[Any] = gmpy2.unpack(gmpy2.bit_set(lanes, self.size * _LANE), _LANE)
+        return found[:-1]
 
     def values(self) -> list[int]:
         return list(map(int, self._unpacked(self._canonical())))
@@ -176,6 +184,15 @@ def split(secret: Vector, threshold: int, points: Sequence[int]) -> list[bytes]:
 
 def complete(secret: Vector, free: Mapping[int, bytes], points: Iterable[int]) -> list[bytes]:
     """The shares at `points` of the polynomial through the secret and the shares in `free`."""
+    if secret.size <= FEW_ELEMENTS // 8:
+        columns = list(zip(secret.values(), *map(elements, free.values()), strict=True))
+        return [
+            b"".join(
+                (sum(map(mul, weights, column)) % ORDER).to_bytes(ELEMENT_BYTES, "little")
+                for column in columns
+            )
+            for weights in (lagrange((0, *free), at) for at in points)
+        ]
     known = [secret, *map(Vector.from_bytes, free.values())]
     return [recombine((0, *free), known, at).to_bytes() for at in points]
 

@@ -35,7 +35,7 @@ from lemd.market.public import MarketDay
 from lemd.market.timeline import Floats
 from lemd.mpc import fixed_point
 from lemd.mpc.field import Vector, total
-from lemd.mpc.intervals import Arithmetic
+from lemd.mpc.intervals import Arithmetic, is_within
 from lemd.mpc.seeds import Seeds
 from lemd.mpc.session import Session
 from lemd.protocol import screening
@@ -44,6 +44,8 @@ from lemd.records.codec import FLAG, checked
 
 # Each round of these kinds replaces the one before, so an error in any but the last one heals.
 _REPEATED = (Opening.MULTIPLIERS, Opening.NEIGHBOUR_AVERAGES, Opening.LIMIT_TOTALS)
+# Each member goes through the whole feeder for the test of ample room, so large markets skip it.
+_MOST_FOR_AMPLE = 64
 
 
 async def clear(
@@ -80,6 +82,8 @@ class _Careful:
         self, session: Session, mpc: Arithmetic, watch: Callable[[Progress], None]
     ) -> None:
         self._session, self._mpc, self._watch = session, mpc, watch
+        # Whether the feeder has had ample room at every screen so far.
+        self._ample = len(session.members) <= _MOST_FOR_AMPLE
 
     async def run(self, steps: Steps[Result]) -> Result:
         answer = None
@@ -133,7 +137,8 @@ class _Careful:
     async def _screen(self, request: Screen, gain: Floats | None = None) -> Flags:
         session, loads, broken = self._session, request.loads, None
         gain = loads.gain if gain is None else gain
-        if not gain.any():
+        self._ample = self._ample and bool(gain.all()) and await self._is_ample(request, gain)
+        if self._ample or not gain.any():
             return np.zeros(gain.shape, bool)
         dealt = await self._deal(
             fixed_point.whole(request.rows, screening.ROW_BITS, 27),
@@ -143,6 +148,16 @@ class _Careful:
             broken = await screening.broken_steps(self._mpc, session.threshold, loads, gain, dealt)
         codec = screening.packed_flags(gain.shape)
         return await session.tell(Opening.LIMIT_STATES, codec, broken, confirmed=self.confirmed)
+
+    async def _is_ample(self, request: Screen, gain: Floats) -> bool:
+        """One comparison that clears every limit of a feeder with room to spare."""
+        session, whole, ample = self._session, 4 * len(self._session.members), None
+        own = screening.part_of_room(request, gain, session.members, session.me, whole)
+        dealt = await self._deal([own], lambda _: 1)
+        if session.holds:
+            used = total(map(Vector.from_bytes, dealt.values())).values()
+            (ample,) = await is_within(self._mpc, used, 0, whole)
+        return await session.tell(Opening.LIMIT_STATES, FLAG, ample, confirmed=self.confirmed)
 
 
 class _Quick(_Careful):
@@ -178,6 +193,7 @@ class _Quick(_Careful):
             # A load that passed is below 1.01, and so passes for certain with a smaller gain.
             request, broken = self._screened
             careful = _Careful(self._session, self._session.mpc, self._watch)
+            careful._ample = self._ample
             if (await careful._screen(request, 0.98 * request.loads.gain * ~broken)).any():
                 raise CheckError("a broken limit was hidden from the clearing")
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lemd.clearing.exchange import Flags, Loads
+from lemd.clearing.exchange import Flags, Loads, Screen
 from lemd.market.timeline import Floats
 from lemd.mpc.checked import CheckedHolder
 from lemd.mpc.field import ELEMENT_BYTES, Vector
@@ -32,6 +32,20 @@ def packed_flags(shape: tuple[int, ...]) -> Codec[Flags]:
         return bits.reshape(shape).astype(bool)
 
     return converted(hexadecimal(-(-size // 8)), lambda f: np.packbits(f).tobytes().hex(), read)
+
+
+def part_of_room(request: Screen, gain: Floats, members: Sequence[str], me: str, whole: int) -> int:
+    """The most of any limit's room that this node's rows take in any step, in parts of `whole`.
+
+    By the triangle inequality, no load is above 1 if all nodes' parts sum to `whole` at most.
+    """
+    loads = request.loads
+    rows = {node: [np.zeros(loads.width)] * loads.inputs(node) for node in members}
+    sizes = [np.linalg.norm(test, axis=0) for test in loads.apply(rows | {me: list(request.rows)})]
+    room = 1 - abs(gain * loads.centre)
+    if np.any(room <= 0):
+        return whole + 1
+    return math.ceil(min(np.max(gain * sizes / room) * whole, whole + 1))
 
 
 def _parts(loads: Loads, gain: Floats, dealt: Mapping[str, bytes]) -> list[int]:

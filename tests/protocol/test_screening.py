@@ -5,6 +5,8 @@ import pytest
 from sessions import run_parties
 
 from lemd.clearing.exchange import Loads, Screen
+from lemd.errors import CheckError
+from lemd.protocol import clearing, screening
 from lemd.protocol.clearing import answer_all
 
 LOADS = np.array(
@@ -50,3 +52,44 @@ async def test_every_member_learns_which_steps_are_broken(count, careful):
     holders = [str(n) for n in range(count)]
     for found in (await run_parties(count + 1, party, holders, careful=careful)).values():
         assert found.tolist() == (LOADS * ASKED > 1).tolist()
+
+
+class Shared(Loads):
+    """One line that carries the sum of three nodes' power."""
+
+    width, gain, centre = 2, np.ones((1, 2)), np.full((1, 2), -0.1)
+
+    def inputs(self, node):
+        return 1
+
+    def apply(self, rows):
+        return [[rows["0"][0] + rows["1"][0] + rows["2"][0]]]
+
+
+async def screened(powers):
+    def steps(me):
+        return (yield Screen(Shared(), np.array([[powers[int(me)], 0.0]])))
+
+    async def party(session):
+        return await answer_all(session, steps(session.me), lambda _: None)
+
+    return (await run_parties(3, party))["2"].tolist()
+
+
+async def test_ample_room_is_found_with_no_look_at_any_load(monkeypatch):
+    assert await screened([0.31, 0.31, 0.31]) == [[True, False]]
+    assert await screened([0.9, -0.9, 0.5]) == [[False, False]]
+    monkeypatch.setattr(screening, "broken_steps", None)
+    assert await screened([0.2, -0.2, 0.2]) == [[False, False]]
+
+
+async def test_the_audit_finds_a_broken_limit_that_quick_holders_hid(monkeypatch):
+    original = clearing.is_within
+
+    async def hiding(mpc, *arguments):
+        found = await original(mpc, *arguments)
+        return [True] if type(mpc).__name__ == "QuickHolder" else found
+
+    monkeypatch.setattr(clearing, "is_within", hiding)
+    with pytest.raises(CheckError, match="a broken limit was hidden"):
+        await screened([0.4, 0.4, 0.4])
