@@ -1,5 +1,7 @@
 """One party breaks a rule of the shares. The others find out, and say who it was."""
 
+import asyncio
+import itertools
 import os
 from dataclasses import replace
 
@@ -15,6 +17,8 @@ from lemd.mpc.bit_proofs import deal_bits
 from lemd.mpc.decoding import consistent, wrong_points
 from lemd.mpc.field import ORDER, Vector, split
 from lemd.mpc.receipts import digest
+from lemd.mpc.runtime import quick_holder
+from lemd.mpc.seeds import Seeds
 from lemd.mpc.storage import ShareLayout, keep, restore, stored_threshold
 from lemd.records.codec import WHOLE
 
@@ -229,3 +233,28 @@ async def test_stored_shares_are_never_dealt_again_at_a_lower_threshold():
 def test_the_stored_threshold_leaves_room_for_absent_holders_unless_the_quorum_does_not():
     assert [stored_threshold(holders, 3) for holders in (3, 4, 5, 7, 16)] == [1, 1, 1, 2, 6]
     assert (stored_threshold(5, 5), stored_threshold(16, 15)) == (2, 7)
+
+
+@pytest.mark.parametrize("liar", "012")
+async def test_an_mpyc_message_of_the_wrong_size_is_blamed_on_its_sender(liar):
+    """Each of the liar's messages in turn: to the holder that recombines, from it, and dealt."""
+
+    async def party(session):
+        with quick_holder(session, await Seeds.exchange(session)) as mpc:
+            work = asyncio.ensure_future(mpc.is_zero([0, 1]))
+            await asyncio.wait([work, session.channel.failure], return_when="FIRST_COMPLETED")
+            if session.channel.failure.done():
+                raise session.channel.failure.result()
+
+    for number in itertools.count():
+        sent = []
+
+        def change(sender, _, tag, data, number=number, sent=sent):
+            sent += [tag] * (sender == liar and tag > 1)
+            return data[:-32] if sender == liar and tag > 1 and len(sent) == number + 1 else data
+
+        found = await verdicts(3, party, change=change)
+        if len(sent) <= number:
+            break
+        assert {error.peers for error in found.values() if error} == {(liar,)}
+    assert number

@@ -15,7 +15,7 @@ from lemd.market.outcome import Reading
 from lemd.market.settlement import reported
 from lemd.market.settlement import settle as settle_in_the_clear
 from lemd.mpc.commitment import Commitment
-from lemd.mpc.field import Vector
+from lemd.mpc.field import Vector, recombine, split
 from lemd.protocol import verification
 from lemd.protocol.clearing import clear
 from lemd.protocol.meter_status import Evidence
@@ -137,6 +137,23 @@ def test_two_absent_holders_of_seven_are_settled_from_the_stored_shares(day):
     news = SettlementNews(forged, dict.fromkeys(root.sealed["4"], false))
     with pytest.raises(ValueError, match="not sealed"):
         settled_in_absence(day.identities["4"], day.cleared["4"], news)
+
+
+def test_with_fewer_holders_only_a_day_of_format_1_settles(day):
+    absent = ["1", "4", "6"]
+    with pytest.raises(CheckError, match="need 5 holders"):
+        day.settle(absent=absent)
+
+    size, points = 7 * 50 * 32, range(1, 8)
+    stored = [Vector.from_bytes(outcome.shares[:size]) for outcome in day.cleared.values()]
+    old = {
+        node: replace(outcome, record=replace(outcome.record, threshold=None), shares=shares)
+        for (node, outcome), shares in zip(
+            day.cleared.items(), split(recombine(points, stored), 3, points), strict=True
+        )
+    }
+    outcomes = day.settle(absent=absent, cleared=old)
+    assert_equals_clear_settlement(day, outcomes, day.operation(absent).readings)
 
 
 @pytest.mark.parametrize("scale", [{"money": 400.0}, {"power": 1000.0}, {"power": 1e-3}])
