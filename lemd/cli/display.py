@@ -15,6 +15,15 @@ from lemd.market.result import DayResult
 from lemd.simulation.engine import News
 
 _LINE_EVERY = 20
+_MONEY = {
+    "Energy": "energy_payoff",
+    "Reserve": "reserve_payoff",
+    "Imbalance": "imbalance",
+    "Fee": "local_fee",
+    "Refund": "rent_returned",
+    "Final": "final_balance",
+}
+_OPTIONAL = ("Fee", "Refund")
 
 
 class Display:
@@ -52,12 +61,17 @@ class Display:
         self.say("")
         self.say(f"{market.name}, {public.day.date}: {market.currency}, positive when received")
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
-        for name in ("Node", "Role", "Price", "Energy", "Reserve", "Imbalance", "Final", ""):
+        columns = {
+            title: field
+            for title, field in _MONEY.items()
+            if title not in _OPTIONAL or abs(result.array(field)).max() >= 0.0005
+        }
+        for name in ("Node", "Role", "Price", *columns, ""):
             words = name in ("Node", "Role", "")
             table.add_column(name, justify="left" if words else "right", overflow="fold")
         for name, node in result.nodes.items():
             bill = node.bill
-            money = (bill.energy_payoff, bill.reserve_payoff, bill.imbalance, bill.final_balance)
+            money = [getattr(bill, field) for field in columns.values()]
             table.add_row(
                 Text(harmless(name)),
                 node.inputs.node.role,
@@ -65,7 +79,7 @@ class Display:
                 *map(_amount, money),
                 "UNVERIFIED" if not bill.verified else "recovered" if bill.recovered else "",
             )
-        table.add_row("", "rent", *[""] * 4, _amount(result.congestion_rent))
+        table.add_row("", "rent", *[""] * len(columns), _amount(result.congestion_rent))
         self._out.print(table)
         for limit in result.summary.relaxed:
             self.say(

@@ -20,6 +20,9 @@ from lemd.market.timeline import Floats
 
 # Settlement rounds on shares. A difference below this would print as zero.
 UNSEEN = 0.005
+# A plan of nothing comes out of the solver as about this much, with either sign.
+_DUST_KW = 1e-3
+_DUST_MONEY = 1e-6
 _WORSE = ", which can be {} when the whole street {}."
 
 
@@ -115,7 +118,7 @@ def bill_steps(statement: Statement) -> BillSteps:
     planned, price, deviation_price, money = unknown, unknown, unknown, unknown
     if award:
         planned = award.schedule.injection_kw
-        price = award.price_per_mwh + fee * (planned < 0)
+        price = award.price_per_mwh + fee * (planned < -_DUST_KW)
         money = planned * award.price_per_mwh * public.money_per_unit
     counted_kw = _counted_kw(statement)
     if (steps := own_imbalance(statement)) and counted_kw is not None:
@@ -147,7 +150,7 @@ def bill_parts(statement: Statement) -> list[BillPart]:
     ]
     if bill.local_fee:
         parts.append(_part("Network fee", bill.local_fee, _fee(statement), gaps=gaps))
-    if bill.rent_returned:
+    if abs(bill.rent_returned) >= _DUST_MONEY:
         why = "When a cable is full, prices differ along the street. The surplus goes to members."
         line = BillLine("Your part of the surplus", why, bill.rent_returned)
         parts.append(_part("Refund", bill.rent_returned, [line]))

@@ -45,7 +45,7 @@ def node_page(board: Dashboard, bill: MonthBill, months: Sequence[Month]) -> str
     today, moment = board.today, board.now.timestamp()
     leads = board.node == board.market.substation
     # What the substation injects is what the street draws.
-    sign = 1 if leads else -1
+    sign = -1 if leads else 1
     context = {
         "board": board,
         "market": board.market,
@@ -93,8 +93,8 @@ def _charts(planned: PlannedDay, moment: float | None, sign: int) -> list[dict[s
     if planned.tariff_per_mwh is not None and planned.grid_per_mwh is not None:
         prices = {"grid": planned.grid_per_mwh / PER_KWH, "price": planned.tariff_per_mwh / PER_KWH}
         charts.append(_chart("prices", day, prices, moment, filled=False))
-    drawn_kw = sign * planned.plan.schedule.injection_kw
-    power = {"drawn": np.maximum(drawn_kw, 0), "fed": np.minimum(drawn_kw, 0)}
+    fed_kw = sign * planned.plan.schedule.injection_kw
+    power = {"drawn": np.minimum(fed_kw, 0), "fed": np.maximum(fed_kw, 0)}
     return [*charts, _chart("power", day, power, moment, filled=True)]
 
 

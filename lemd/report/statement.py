@@ -16,6 +16,9 @@ from lemd.market.revision import changes, final_on
 from lemd.report.assets import Shown, asset_groups, own_assets
 from lemd.report.page import PER_KWH, clock, packed_page, series, small_unit
 
+# The page has notices of its own for these notes of `statement.json`.
+_SAID_ANYWAY = ("No market was held", "left out of")
+
 
 def statement_page(statement: Statement) -> str:
     """The statement as one self-contained page."""
@@ -39,6 +42,7 @@ def statement_page(statement: Statement) -> str:
             [Shown(name, plan) for name, plan in plans.items()], public.day.step_hours
         ),
     }
+    notes = dict.fromkeys([*statement.notes, *(award.schedule.notes if award else ())])
     context = {
         "statement": statement,
         "market": public.market,
@@ -52,7 +56,7 @@ def statement_page(statement: Statement) -> str:
         "changes": changes(statement, statement.previous) if statement.previous else None,
         "final_on": final_on(statement),
         "columns": _columns(steps, small),
-        "notes": dict.fromkeys([*statement.notes, *(award.schedule.notes if award else ())]),
+        "notes": [note for note in notes if not any(words in note for words in _SAID_ANYWAY)],
         "data": data,
     }
     return packed_page("statement.html", context)

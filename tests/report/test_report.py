@@ -1,7 +1,9 @@
 """The report's figures and files, against answers worked out on paper."""
 
 import csv
+import html
 import pickle
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -26,6 +28,11 @@ from lemd.report.day import write_day
 from lemd.report.overview import write_overview
 from lemd.report.page import number, series
 from lemd.report.statement import statement_page
+
+
+def visible(page):
+    text = re.sub(r"<(script|style).*?</\1>|<[^>]*>", "", page, flags=re.S)
+    return " ".join(html.unescape(text).split())
 
 
 def test_neighbours_save_both_tariffs_on_what_they_trade():
@@ -185,6 +192,29 @@ def test_a_statement_explains_what_is_missing(scheduled, metered, verified, word
     page = statement_page(replace(whole, award=whole.award if scheduled else None, bill=bill))
     assert words in page and "Unexplained<" not in page
     assert f"{abs(bill.final_balance):.2f}&nbsp;" in page
+
+
+def test_a_statement_marks_estimates_and_says_what_a_revision_changed():
+    result = one_day(paper_case({"a": ({}, {"demand_kw": 2})}))
+    metered = np.full(24, -2.0)
+    guessed = Bill(-5.28, 0.0, 0.0, -5.28, metered, recovered=True, estimated=(7, 8))
+    first = statement_of(result, "a", bill=guessed, final=False)
+    page = visible(statement_page(first))
+    assert "no reading from your meter for 07:00-09:00" in page and "provisional" in page
+    assert re.findall(r"(\d\d):00\s≈", page) == ["07", "08"]
+    assert "48.00 kWh at 11.0 cents a kWh" in page
+
+    measured = Bill(-5.28, 0.0, -0.33, -5.61, metered - 3 * (np.arange(24) == 7))
+    page = visible(statement_page(statement_of(result, "a", bill=measured, previous=first)))
+    assert "you paid 5.28 EUR. It is 0.33 EUR worse for you" in page
+    assert "readings changed at 07:00-09:00" in page and "estimated" not in page
+
+
+def test_a_statement_has_no_traders_words():
+    result = hostile_days()[0]
+    for name in list(result.nodes)[1:]:
+        page = visible(statement_page(statement_of(result, name)))
+        assert not re.findall(r"\b(long|short|shares?|imbalance|payoff|MWh|nodal)\b", page, re.I)
 
 
 def test_a_statement_is_light_and_names_no_other_node():

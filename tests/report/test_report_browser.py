@@ -1,11 +1,11 @@
 """The pages in Chromium: offline, with hostile names, on a phone and on paper."""
 
-import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from chromium import chromium  # noqa: F401 (the fixture `browser`)
 from report_days import (
     HOSTILE_IDS,
     HOSTILE_MARKET,
@@ -25,20 +25,9 @@ from lemd.report.day import write_day
 from lemd.report.overview import write_overview
 from lemd.report.statement import statement_page
 
-QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-QUIET += ["--disable-component-update", "--disable-sync"]
 UNFIT = """[...document.querySelectorAll('.chart')].filter(chart =>
     !chart.querySelector('.trace') || chart.querySelector('svg').clientWidth != chart.clientWidth
 ).map(chart => chart.ariaLabel)"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if path is None:
-        pytest.skip("Chromium is not installed")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
 
 
 @contextmanager
