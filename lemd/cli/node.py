@@ -36,7 +36,8 @@ def node(
         str | None,
         typer.Option(
             metavar="HOST:PORT|off",
-            help="Where /healthz and /metrics are. Default: 127.0.0.1:9464; off with --day.",
+            help="Where the node's page, /healthz and /metrics are. "
+            "Default: 127.0.0.1:9464; off with --day.",
         ),
     ] = None,
     log_format: Annotated[

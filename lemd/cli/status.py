@@ -50,7 +50,7 @@ def status(
         data = {"format": 1, "node": node, "running": running, "monitor": monitor, "days": rows}
         print(json.dumps(data, indent=2))
         return
-    where = f", with /healthz and /metrics at {monitor}" if monitor else ""
+    where = f", with its page, /healthz and /metrics at {monitor}" if monitor else ""
     print(harmless(f"Node {node}: the daemon is {'' if running else 'not '}running{where}."))
     for day in found:
         waits = f"waits for {', '.join(day.waiting)}" if day.waiting else ""
