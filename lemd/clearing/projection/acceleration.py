@@ -11,6 +11,8 @@ Every party must arrive at the same weights, so these come from elementwise arit
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,17 +29,33 @@ _SHORTEST, _FIRST, _LONGEST = 20.0, 4.0, 1e5
 _TRUST_REGION, _FARTHEST = 100.0, 1e4
 
 
+@dataclass(frozen=True, eq=False)
+class _Steering:
+    """The public half: the Gram matrix of the basis, the next step's weights in it, and β.
+
+    `stride` is the length of that step against the residual's.
+    """
+
+    gram: Floats
+    weights: Floats
+    length: float = _FIRST
+    stride: float = 1.0
+    accepted: bool = True
+
+
+_START = _Steering(np.zeros((0, 0)), np.zeros(0))
+
+
 class Accelerator:
-    """One party's side. It keeps the basis [f, s₁, y₁, s₂, y₂, …] and its public Gram matrix.
+    """One party's side. It keeps its part of the basis [f, s₁, y₁, s₂, y₂, …].
 
     f is the residual at the last accepted point; each s is a step, and y the change of f over it.
     A row of `_basis` is such a vector in the residual's norm, followed by what it adds to a point.
     """
 
     def __init__(self) -> None:
-        self._basis = self._gram = np.zeros((0, 0))
-        self._accepted = self._weights = self._residual = np.zeros(0)
-        self._length, self._stride = _FIRST, 1.0
+        self._basis, self._steering = np.zeros((0, 0)), _START
+        self._accepted = self._residual = np.zeros(0)
 
     def products(self, residual: Floats) -> Floats:
         """This party's part of a new residual's products with the basis and, last, with itself."""
@@ -47,45 +65,47 @@ class Accelerator:
 
     def advance(self, point: Floats, stepped: Floats, products: Floats) -> Floats:
         """The next point, given the plain step from `point` and all parties' summed products."""
-        row = np.append(self._residual, stepped - point)
-        plain = len(self._basis) <= 1
-        if not len(self._basis):
-            self._basis, self._gram, self._accepted = row[None], products[None], point
-        elif plain or products[-1] <= _OVERSHOOT**2 * self._gram[0, 0]:
-            if products[-1] <= _STEADY**2 * self._gram[0, 0]:
-                self._length = min(self._length * _GROWTH, _LONGEST)
-            self._remember(row, products)
-            self._accepted = point
+        row, before = np.append(self._residual, stepped - point), self._steering
+        self._steering = _steer(before, products.tobytes())
+        if not self._steering.accepted:
+            self._basis = self._basis[:1]
+        elif before is _START:
+            self._basis, self._accepted = row[None], point
         else:
-            self._length = max(_SHORTEST, min(self._length, self._stride) / _CUT)
-            self._basis, self._gram = self._basis[:1], self._gram[:1, :1]
-        self._weights = self._choose() if len(self._basis) > 1 else np.ones(1)
-        move = self._weights @ self._basis[:, len(self._residual) :]
+            self._basis, self._accepted = _rebased(self._basis, row, before.weights), point
+        move = self._steering.weights @ self._basis[:, len(self._residual) :]
         return np.asarray(self._accepted + move.reshape(point.shape))
 
-    def _remember(self, row: Floats, products: Floats) -> None:
-        """Make `row` the new f, and add the pair that led to it."""
-        size = len(self._gram)
-        gram = np.empty((size + 1, size + 1))
-        gram[:size, :size], gram[size], gram[:, size] = self._gram, products, products
-        order = [size, *range(1, size)[2 - 2 * MEMORY :]]
-        weights = np.append(self._weights, 0)
 
-        def rebase(rows: Floats) -> Floats:
-            return np.vstack([rows[order], combine(weights, rows), rows[size] - rows[0]])
+def _rebased(basis: Floats, residual: Floats, weights: Floats) -> Floats:
+    """The basis with a new f, and with the pair that led to it."""
+    pairs = basis[1:][2 - 2 * MEMORY :]
+    return np.vstack([residual, pairs, combine(weights, basis), residual - basis[0]])
 
-        self._basis = rebase(np.vstack([self._basis, row]))
-        self._gram = rebase(rebase(gram).T)
 
-    def _choose(self) -> Floats:
-        """The step Sγ + r in the basis, for the γ that minimises r = f + Yγ - Sγ/β."""
-        gram, norm = self._gram, math.sqrt(max(self._gram[0, 0], 1e-300))
-        length = max(_SHORTEST, min(self._length, _FARTHEST / norm))
-        against = gram[2::2] - gram[1::2] / length
-        normal = against[:, 2::2] - against[:, 1::2] / length
-        normal = normal + np.diag(_RIDGE * abs(np.diag(normal)) + 1e-300)
-        gamma = solve(normal, -against[:, :1])[:, 0]
-        moved = math.fsum(gamma * combine(gamma, gram[1::2, 1::2]))
-        self._stride = max(1.0, math.sqrt(abs(moved)) / norm)
-        self._length = min(length, max(_FIRST, _TRUST_REGION * self._stride))
-        return np.append(1, np.column_stack([gamma * (1 - 1 / length), gamma]))
+@lru_cache(maxsize=8)  # parties that share a process all ask the same
+def _steer(before: _Steering, summed: bytes) -> _Steering:
+    products, gram, length = np.frombuffer(summed), before.gram, before.length
+    if before is _START:
+        return _Steering(products[None], np.ones(1))
+    if len(gram) > 1 and products[-1] > _OVERSHOOT**2 * gram[0, 0]:
+        length = max(_SHORTEST, min(length, before.stride) / _CUT)
+        return _Steering(gram[:1, :1], np.ones(1), length, before.stride, accepted=False)
+    if products[-1] <= _STEADY**2 * gram[0, 0]:
+        length = min(length * _GROWTH, _LONGEST)
+    half = _rebased(np.column_stack([gram, products[:-1]]), products, before.weights).T
+    return _chosen(_rebased(half[:-1], half[-1], before.weights), length)
+
+
+def _chosen(gram: Floats, length: float) -> _Steering:
+    """The step Sγ + r in the basis, for the γ that minimises r = f + Yγ - Sγ/β."""
+    norm = math.sqrt(max(gram[0, 0], 1e-300))
+    length = max(_SHORTEST, min(length, _FARTHEST / norm))
+    against = gram[2::2] - gram[1::2] / length
+    normal = against[:, 2::2] - against[:, 1::2] / length
+    normal = normal + np.diag(_RIDGE * abs(np.diag(normal)) + 1e-300)
+    gamma = solve(normal, -against[:, :1])[:, 0]
+    moved = math.fsum(gamma * combine(gamma, gram[1::2, 1::2]))
+    stride = max(1.0, math.sqrt(abs(moved)) / norm)
+    weights = np.append(1, np.column_stack([gamma * (1 - 1 / length), gamma]))
+    return _Steering(gram, weights, min(length, max(_FIRST, _TRUST_REGION * stride)), stride)
