@@ -24,7 +24,8 @@ from lemd.market.openings import Opening
 from lemd.market.outcome import Relaxation
 from lemd.market.timeline import Floats
 
-# An excess is told on a logarithmic scale, with this many grades for each doubling.
+# A voltage's excess is told on a logarithmic scale, with this many grades for each doubling. A
+# line's is not told, since it may be one home's power.
 _GRADES = 16
 # Other levels restart the acceleration, so they wait until this part of the residual is theirs.
 _URGENT = 0.01
@@ -83,7 +84,7 @@ class ActiveSet:
             excess = blocks.bounds[limit].excess_kw(*blocks.in_kw(row)) / blocks.unit_kw
             if len(broken := np.flatnonzero(waiting[limit] & (excess > TOLERANCE))):
                 grades = _GRADES * np.log2(excess[broken] * network.view.largest(limit))
-                said[f"broken {limit.name}"] = _table(broken, np.floor(grades))
+                said[f"broken {limit.name}"] = _table(broken, np.floor(grades) * (limit.kind == "voltage"))
         if any(map(np.any, self._excess_kw(blocks.x, hard=True).values())):
             said["giving way"] = []
         told = yield Announce(Opening.LIMIT_STATES, said, dict[str, list[_Entry]])

@@ -37,6 +37,7 @@ from lemd.market.timeline import Floats
 
 MOST_ITERATIONS = 3000
 CHECK_EVERY, BALANCE_EVERY = 10, 20
+STALLED = 0.6  # of its residual remains from one check to the next
 # Hard limits that give way in so many checks in a row cannot hold. The search for the limits and
 # steps at fault then has so many iterations.
 HOPELESS_CHECKS, DIAGNOSIS_ITERATIONS = 2, 110
@@ -157,11 +158,12 @@ class _Run:
             np.sum(blocks.factor * (now - then) ** 2) * (blocks.own.node.flexible and not self.root)
             for now, then in zip((following[1, 0], z), self._then[::-1], strict=True)
         ]
+        parts = [np.sum(blocks.weighted(k) ** 2) for k in (self.primal, self.residual - self.primal)]
         gone = self.clock() * self.root
         flags = ("late",) * (gone >= LATE) + ("too late",) * (gone >= TOO_LATE)
         shares = (blocks.weighted(self.residual) / max(self.history[-1], 1e-150)) ** 2
         found = yield from self.active_set.check(
-            self.watch.steps, row, shares, np.array(moved), flags
+            self.watch.steps, row, shares, np.array(moved + parts), flags
         )
         if ending and not found.joined:
             return False
@@ -172,9 +174,8 @@ class _Run:
         penalties = found.penalties
         if self.late:
             penalties = penalties.raised()
-        elif self.iteration >= self._balanced_at + BALANCE_EVERY and not ending:
-            penalties = penalties.balanced(*found.summed.tolist())
-            self._balanced_at, self._then = self.iteration, (z, following[1, 0])
+        elif not ending and (adapted := self._adapted(penalties, found.summed.tolist())):
+            penalties, self._balanced_at, self._then = adapted, self.iteration, (z, following[1, 0])
         if self.too_late:
             return True
         if not (found.joined or found.urgent or penalties.factor != blocks.penalties.factor):
@@ -184,6 +185,15 @@ class _Run:
         if found.joined:
             blocks.point, _ = yield from self._project(blocks.point[0], np.zeros(0))
         return True
+
+    def _adapted(self, penalties: Penalties, sums: list[float]) -> Penalties | None:
+        """The penalties with their common factor reviewed, or None if it is too soon for that."""
+        lately, before = self.history[-CHECK_EVERY:], self.history[-2 * CHECK_EVERY : -CHECK_EVERY]
+        stalled = self.iteration > 2 * CHECK_EVERY and min(lately) > STALLED * min(before)
+        if stalled and (unstuck := penalties.unstuck(*sums[2:])):
+            return unstuck
+        due = self.iteration >= self._balanced_at + BALANCE_EVERY
+        return penalties.balanced(*sums[:2]) if due else None
 
     def _hopeless(self, giving_way: bool) -> Steps[bool]:
         """Look for the cause once hard limits keep giving way. Returns whether that starts now."""

@@ -28,6 +28,8 @@ STIFFER, TOP_LEVEL = 8, 6
 INACTIVE = -1
 # The common factor's range, its largest change, and the smallest that is worth a restart.
 _LEAST, _MOST, _FASTEST, _NOTICED = 0.25, 1e4, 8.0, 1.65
+# A residual is one-sided if the square of one part is this many times the other's.
+_ONE_SIDED = 9.0
 
 Levels = NDArray[np.int64]
 
@@ -51,8 +53,22 @@ class Penalties:
         The arguments are the flexible nodes' ‖Δλ‖² and ‖Δz‖² since the last time.
         """
         alike = math.sqrt(max(prices_moved, 1e-30) / max(schedules_moved, 1e-30)) / FLEXIBLE_PENALTY
-        change = min(max(math.sqrt(alike / self.factor), 1 / _FASTEST), _FASTEST)
-        factor = min(max(self.factor * change, _LEAST), _MOST)
+        return self._scaled(math.sqrt(alike / self.factor))
+
+    def unstuck(self, primal: float, dual: float) -> Penalties | None:
+        """For a run that has stalled, from the squares of its residual's two parts.
+
+        Prices creep while the primal part is nearly all of it, and schedules while the dual is.
+        """
+        ratio = max(primal, 1e-30) / max(dual, 1e-30)
+        if max(ratio, 1 / ratio) <= _ONE_SIDED:
+            return None
+        # Roots are rounded alike on every machine, and other powers are not.
+        fourth_root = math.sqrt(math.sqrt(ratio))
+        return self._scaled(fourth_root * math.sqrt(fourth_root))
+
+    def _scaled(self, wish: float) -> Penalties:
+        factor = min(max(self.factor * min(max(wish, 1 / _FASTEST), _FASTEST), _LEAST), _MOST)
         noticed = max(factor / self.factor, self.factor / factor) > _NOTICED
         return replace(self, factor=factor) if noticed else self
 
