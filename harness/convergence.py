@@ -24,6 +24,7 @@ class Run:
     price_error_per_mwh: float = np.nan
     payoff_error: float = np.nan
     opened_limits: int = 0
+    reserve_price_error: float = np.nan
     failure: str = ""
 
     @property
@@ -35,6 +36,7 @@ class Run:
         return f"{start} {self.seconds:6.1f} s  " + (
             self.failure
             or f"price {self.price_error_per_mwh:.4f}  payoff {self.payoff_error:.4f}  "
+            f"reserve price {self.reserve_price_error:.4f}  "
             f"{self.opened_limits} limits opened{'' if self.matches else '  DIFFERS'}"
         )
 
@@ -52,8 +54,8 @@ def measure(case, method=None):
     except ClearingError as error:
         seconds = time.process_time() - began
         return Run(case.market.name, len(nodes), len(seen), seconds, failure=str(error))
-    seconds, best = time.process_time() - began, clear_central(public, nodes).awards
-    pairs = [(won, best[node]) for node, won in found.awards.items()]
+    seconds, best = time.process_time() - began, clear_central(public, nodes)
+    pairs = [(won, best.awards[node]) for node, won in found.awards.items()]
     return Run(
         case.market.name,
         len(nodes),
@@ -62,6 +64,7 @@ def measure(case, method=None):
         max(float(abs(a.price_per_mwh - b.price_per_mwh).max()) for a, b in pairs),
         max(abs(net_payoff(a) - net_payoff(b)) for a, b in pairs),
         len(found.summary.opened_limits),
+        float(abs(found.summary.reserve_price - best.summary.reserve_price).max()),
         "" if found.summary.converged else "ended at its deadline",
     )
 

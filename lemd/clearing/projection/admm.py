@@ -40,7 +40,7 @@ CHECK_EVERY, BALANCE_EVERY = 10, 20
 STALLED = 0.6  # of its residual remains from one check to the next
 # Hard limits that give way in so many checks in a row cannot hold. The search for the limits and
 # steps at fault then has so many iterations.
-HOPELESS_CHECKS, DIAGNOSIS_ITERATIONS = 2, 110
+HOPELESS_CHECKS, DIAGNOSIS_ITERATIONS = 2, 140
 SURPLUS = 4e-4  # of total demand
 # The 2-norm of what the blocks break of the balance and the grid's equations, in typical powers.
 # It lies well under TOLERANCE, because a price can be far off while only a watt pushes it.

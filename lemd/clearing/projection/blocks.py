@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,7 +26,7 @@ TOLERANCE = 1e-4
 # A hard limit gives way at this many typical prices, which shows that it cannot hold.
 HOPELESS_PRICE = 1e4
 # Which limits and steps are at fault is found far sooner at a price just above any unserved need's.
-DIAGNOSIS_PRICE, _DIAGNOSIS_FACTOR = 200.0, 16.0
+DIAGNOSIS_PRICE, _DIAGNOSIS_FACTOR = 200.0, 4.0
 
 
 class Blocks:
@@ -55,6 +54,7 @@ class Blocks:
         root = own.node.role == "substation"
         self.origin = np.concatenate([zero, totals.sigma_kw * root]) / self.unit_kw
         multipliers = np.concatenate([-public.prices.spot / self.unit_price, zero])[None]
+        self._first_multipliers = multipliers[0]
         first = self.fixed + np.concatenate([start, zero])
         self.point = np.array([first + self.inverse_penalty * multipliers, multipliers])
         self.x = first[None]
@@ -158,12 +158,15 @@ class Blocks:
 
     def diagnose(self) -> None:
         """Let hard limits give way at DIAGNOSIS_PRICE, and bring all multipliers down to match."""
-        multipliers = self.point[1] * (DIAGNOSIS_PRICE / HOPELESS_PRICE)
+        usual = np.zeros_like(self.point[1])
+        usual[0] = self._first_multipliers
+        multipliers = usual + (self.point[1] - usual) * (DIAGNOSIS_PRICE / HOPELESS_PRICE)
         self.point = np.array(
             [self.z_of(self.point) + self.inverse_penalty * multipliers, multipliers]
         )
         self._hard_price = DIAGNOSIS_PRICE
-        self.change(replace(self.penalties, factor=_DIAGNOSIS_FACTOR), {})
+        levels = {limit: np.minimum(row, 1) for limit, row in self.penalties.levels.items()}
+        self.change(Penalties(_DIAGNOSIS_FACTOR, levels), {})
 
     def keep(self) -> None:
         if self._local is not None:
