@@ -84,7 +84,9 @@ class ActiveSet:
             excess = blocks.bounds[limit].excess_kw(*blocks.in_kw(row)) / blocks.unit_kw
             if len(broken := np.flatnonzero(waiting[limit] & (excess > TOLERANCE))):
                 grades = _GRADES * np.log2(excess[broken] * network.view.largest(limit))
-                said[f"broken {limit.name}"] = _table(broken, np.floor(grades) * (limit.kind == "voltage"))
+                said[f"broken {limit.name}"] = _table(
+                    broken, np.floor(grades) * (limit.kind == "voltage")
+                )
         if any(map(np.any, self._excess_kw(blocks.x, hard=True).values())):
             said["giving way"] = []
         told = yield Announce(Opening.LIMIT_STATES, said, dict[str, list[_Entry]])

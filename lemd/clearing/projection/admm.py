@@ -25,7 +25,7 @@ from lemd.clearing.projection.acceleration import Accelerator
 from lemd.clearing.projection.active_set import ActiveSet
 from lemd.clearing.projection.blocks import TOLERANCE, Blocks
 from lemd.clearing.projection.maps import FeederForecast, Network
-from lemd.clearing.projection.penalties import RESERVE_FACTOR
+from lemd.clearing.projection.penalties import RESERVE_FACTOR, Penalties
 from lemd.clearing.projection.screen import WatchList
 from lemd.clearing.projection.setup import Totals, market_totals, with_caps
 from lemd.market.node_model import read_schedule
@@ -158,7 +158,9 @@ class _Run:
             np.sum(blocks.factor * (now - then) ** 2) * (blocks.own.node.flexible and not self.root)
             for now, then in zip((following[1, 0], z), self._then[::-1], strict=True)
         ]
-        parts = [np.sum(blocks.weighted(k) ** 2) for k in (self.primal, self.residual - self.primal)]
+        parts = [
+            np.sum(blocks.weighted(k) ** 2) for k in (self.primal, self.residual - self.primal)
+        ]
         gone = self.clock() * self.root
         flags = ("late",) * (gone >= LATE) + ("too late",) * (gone >= TOO_LATE)
         shares = (blocks.weighted(self.residual) / max(self.history[-1], 1e-150)) ** 2
