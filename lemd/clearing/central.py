@@ -26,6 +26,9 @@ from lemd.market.settlement import award, participation, uncertainty_share
 from lemd.market.timeline import Floats
 from lemd.market.uncertainty import Totals, total_terms, totals_from
 
+# Clarabel's own comes first. With three phases, its factorisation can break down at so little.
+_REGULARISATIONS = (1e-8, 1e-7, 1e-6)
+
 
 @dataclass(frozen=True, eq=False)
 class _Program:
@@ -110,10 +113,14 @@ def _solve(problem: cp.Problem, power_kw: float, price: float) -> bool:
         if "P" in data:
             data["P"] = data["P"] * (power_kw / price)
         tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9, "max_threads": 1}
-        found = chain.solver.solve_via_data(data, False, False, tight)
-        if "Infeasible" in str(found.status):
-            return False
-        if max(found.r_prim, found.r_dual) > 1e-6:
+        for regularisation in _REGULARISATIONS:
+            options = tight | {"static_regularization_constant": regularisation}
+            found = chain.solver.solve_via_data(data, False, False, options)
+            if "Infeasible" in str(found.status):
+                return False
+            if found.r_prim <= 1e-6 and found.r_dual <= 1e-6:
+                break
+        else:
             raise ClearingError(f"the central solver stopped without a solution ({found.status})")
         problem.unpack_results(_Unscaled(found, power_kw, price), chain, inverse)
     return True

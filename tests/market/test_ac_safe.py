@@ -15,6 +15,7 @@ from harness.ac_check import (
     with_grid,
 )
 from harness.markets import DAY, random_case
+from harness.stressed import stressed_case
 from lemd.clearing.central import clear_central
 from lemd.formats.folder import read_case
 from lemd.market.assets import Battery
@@ -65,6 +66,13 @@ def test_a_seeded_feeder_with_deep_drops_keeps_its_limits(seed, phases):
     # One margin serves every mix of phases, so a mix that errs the safe way leaves more room.
     assert found.binding_voltage_pu <= (0.02 if phases else 0.01)
     assert found.current_percent >= -0.5
+
+
+def test_a_feeder_whose_phases_trouble_the_solver_still_clears():
+    pytest.importorskip("simbench")
+    case = on_single_phases(stressed_case(1, 20), 1)
+    market = replace(case.market, value_of_lost_load_per_mwh=5000.0)
+    assert_safe_and_tight(held(Case(market, case.prices, case.households)))
 
 
 def test_prices_differ_by_phase_where_one_binds():
