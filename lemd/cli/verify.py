@@ -40,8 +40,9 @@ def _load(path: Path, what: str) -> dict[str, Any]:
 
 
 def _market_near(transcript: Path) -> Path:
-    """A daemon's day has its own market file, and a simulation's has one in the folder above."""
-    for folder in transcript.resolve().parents[:2]:
+    """A daemon's day has its own market file, and a simulation has one for all its days."""
+    day = transcript.resolve().parent
+    for folder in (day, day.parent / "market"):
         if (folder / "market.toml").is_file():
             return folder / "market.toml"
     raise InputError(f"{transcript}: no market.toml is beside it; name one with --market")
@@ -86,6 +87,8 @@ def verify(
         ),
         *(f"Node {n} was absent, and was settled from the stored shares." for n in verdict.absent),
     ]
+    if data.get("final") is False:
+        lines.append("The day is provisional, and will be revised.")
     problems = []
     for path in statement or ():
         try:
