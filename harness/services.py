@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 from zoneinfo import ZoneInfo
 
-from lemd.market.public import PriceSource
+from lemd.market.public import PriceSource, WeatherSource
 from lemd.market.timeline import Day
 
 NO_DATA = (
@@ -130,3 +130,24 @@ class PriceService(Service):
             f"<Period><timeInterval><start>{start}</start><end>{end}</end></timeInterval>"
             f"<resolution>PT{self._step_minutes}M</resolution>{points}</Period></TimeSeries>"
         )
+
+
+class WeatherService(Service):
+    """Open-Meteo. `hour(time)` gives the global and diffuse W/m² up to a UTC time, and its °C."""
+
+    def __init__(self, hour):
+        self.hour = hour
+        super().__init__()
+
+    def source(self, latitude=50.0, longitude=10.0):
+        """The `weather` of a market that asks this server."""
+        return WeatherSource(latitude, longitude, f"{self.url}/v1/forecast")
+
+    def answer(self, path, query):
+        first, last = (date.fromisoformat(query[edge]) for edge in ("start_date", "end_date"))
+        start = datetime(first.year, first.month, first.day, tzinfo=UTC)
+        times = [start + timedelta(hours=n) for n in range(24 * ((last - first).days + 1))]
+        names = "shortwave_radiation", "diffuse_radiation", "temperature_2m"
+        hourly = dict(zip(names, zip(*map(self.hour, times), strict=True), strict=True))
+        hourly["time"] = [int(time.timestamp()) for time in times]
+        return 200, json.dumps({"utc_offset_seconds": 0, "hourly": hourly}).encode()

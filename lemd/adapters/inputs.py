@@ -13,9 +13,8 @@ import structlog
 from lemd.adapters.prices.file import PriceFile
 from lemd.errors import InputError
 from lemd.formats.meter_file import read_meter_file
-from lemd.formats.node_file import NodeFile, read_household, read_node
+from lemd.formats.node_file import NodeFile, own_series, read_household, read_node
 from lemd.market.assets.base import Asset
-from lemd.market.case import day_series
 from lemd.market.meter import Meter
 from lemd.market.outsiders import Outsiders, outsiders_on
 from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household
@@ -100,19 +99,26 @@ class ForecastFile:
     def label(self) -> str:
         return str(self.files.own.forecast or f"{self.files.own.id}.csv")
 
+    def history(self, notes: list[str]) -> Profile | None:
+        if (path := self.files.own.history) is None:
+            return None
+        from lemd.importers.exports import read_meter
+
+        return _usable(path, lambda: read_meter(path, self.files.market.zone), notes)
+
     def forecast(self, day: Day, notes: list[str]) -> dict[str, Floats]:
         """The forecast file's rows; else a forecast from `history`; else an earlier day's rows."""
         market, own = self.files.market, self.files.own
         household = Household(own.id, own.assets)
         if own.forecast is None and own.history is None:
-            return day_series(household, day)
+            return own_series(market, household, day)
         skipped: list[str] = []
         if own.forecast is not None and (own.history is None or own.forecast.exists()):
             found = _usable(
                 own.forecast, lambda: read_household(own, market, skipped=skipped), notes
             )
             household = found or household
-        given = day_series(household, day)
+        given = own_series(market, household, day)
         if household.forecast is not None and _whole(given):
             return given
         notes += skipped[-3:]
@@ -121,7 +127,9 @@ class ForecastFile:
         if lacking.sum() * day.step_hours <= _BRIDGED_HOURS:
             series, rule = _bridged(given), "took it from the steps around"
         else:
-            series, rule = _earlier_day(lambda d: day_series(household, d), household.forecast, day)
+            series, rule = _earlier_day(
+                lambda d: own_series(market, household, d), household.forecast, day
+            )
             if (history := own.history) is not None:
                 common = market.grid.model == "ac-safe" or COMMON_COLUMN in given
                 made = _usable(history, lambda: _from_history(history, day, common), notes)

@@ -103,6 +103,10 @@ def _connect(wiring: Wiring) -> None:
         from lemd.adapters.prices.feed import connect_prices
 
         connect_prices(wiring, wiring.market.price_source)
+    if wiring.market.weather:
+        from lemd.adapters.weather.feed import connect_weather
+
+        connect_weather(wiring, wiring.market.weather)
 
 
 def _last_market(store: Store, shelf: Shelf, node: str, market: Market) -> Market | None:

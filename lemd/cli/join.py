@@ -36,6 +36,10 @@ def join(
     history: Annotated[Path | None, _option("FILE", "An export of your past readings.")] = None,
     battery_kwh: Annotated[float | None, _option("KWH", "Your battery's capacity.")] = None,
     battery_kw: Annotated[float | None, _option("KW", "Your battery's power.")] = None,
+    panels: Annotated[
+        tuple[float, float, float] | None,
+        _option("KW TILT AZIMUTH", "Your solar panels, in a community that has the weather."),
+    ] = None,
 ) -> None:
     """Accept an invitation: make your files and your key, and the reply for the organiser.
 
@@ -46,7 +50,7 @@ def join(
     invitee = Invitee.of(invitation, folder)
     _print(*_terms(invitee.invitation), "")
     answers: dict[str, Any] = {"mqtt": mqtt, "meter": meter, "device": device, "history": history}
-    answers |= {"battery_kwh": battery_kwh, "battery_kw": battery_kw}
+    answers |= {"battery_kwh": battery_kwh, "battery_kw": battery_kw, "panels": panels}
     answers = {name: value for name, value in answers.items() if value is not None}
     if not answers and sys.stdin.isatty() and not invitee.node_file.exists():
         answers = _ask(invitee.invitation)
@@ -106,6 +110,13 @@ def _ask(invitation: Invitation) -> dict[str, Any]:
     while (path := text(question)) and not Path(path).expanduser().is_file():
         print("There is no such file.")
     answers["history"] = path and Path(path).expanduser()
+    question = "Your solar panels' peak power in kW (0 for none)"
+    if invitation.files.market.weather and (peak_kw := typer.prompt(question, default=0.0)):
+        answers["panels"] = (
+            peak_kw,
+            typer.prompt("Their tilt in degrees (0 is flat)", default=30.0),
+            typer.prompt("Where they face (90 is east, 180 south)", default=180.0),
+        )
     if invitation.files.market.by_id[invitation.node].flexible:
         question = "Your battery's capacity in kWh (0 for none)"
         if capacity_kwh := typer.prompt(question, default=0.0, show_default=False):
@@ -130,6 +141,9 @@ def _tables(answers: dict[str, Any]) -> dict[str, Any]:
             "capacity_kwh": answers["battery_kwh"],
             "power_kw": answers["battery_kw"],
         }
+    if "panels" in answers:
+        keys = "peak_kw", "tilt_deg", "azimuth_deg"
+        tables["panels"] = dict(zip(keys, answers["panels"], strict=True))
     if "mqtt" in answers:
         tables["mqtt"] = {"url": answers["mqtt"]}
     if "meter" in answers:

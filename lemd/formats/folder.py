@@ -14,11 +14,17 @@ import numpy as np
 
 from lemd.errors import InputError
 from lemd.formats.market_file import format_market, parse_market
-from lemd.formats.node_file import format_node, read_household, read_node
+from lemd.formats.node_file import (
+    OUTDOOR_COLUMN,
+    format_node,
+    own_series,
+    read_household,
+    read_node,
+)
 from lemd.formats.profile_file import format_profile, read_profile
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets.base import LARGEST
-from lemd.market.case import Case, day_prices, day_series, series_problems
+from lemd.market.case import Case, day_prices, series_problems
 from lemd.market.grid import Grid
 from lemd.market.outsiders import outsiders_on
 from lemd.market.private import Household
@@ -118,6 +124,8 @@ def read_case(
             # The outsiders' columns are buses, which a faulty market file does not give.
             if sound or not own.outsiders:
                 households[node] = read_household(own, market, labels[node])
+                if market.weather and not for_daemons:
+                    problems += _weather_problems(households[node], labels[node])
     if every_day and (sound or market.timezone == data.get("timezone")):
         problems += _day_problems(market, prices, households, labels)
     if problems or prices is None:
@@ -125,6 +133,13 @@ def read_case(
     case = Case(market, prices, MappingProxyType(households), labels)
     object.__setattr__(case, "folder", folder)
     return case
+
+
+def _weather_problems(household: Household, label: str) -> list[str]:
+    given = household.forecast.columns if household.forecast else {}
+    if OUTDOOR_COLUMN in household.columns and OUTDOOR_COLUMN not in given:
+        return [f"{label}: only a daemon takes {OUTDOOR_COLUMN} from the weather; add that column"]
+    return []
 
 
 def _stand_in(data: dict[str, Any], folder: Path) -> Market:
@@ -177,7 +192,7 @@ def _day_problems(
 def _forecast_problems(market: Market, household: Household, day: Day) -> list[str]:
     if outsiders := outsiders_on(market.grid, household.outsiders, day):
         return outsiders.problems(day)
-    return series_problems(market, household.id, day_series(household, day), day)
+    return series_problems(market, household.id, own_series(market, household, day), day)
 
 
 def write_private(path: Path, text: str) -> None:

@@ -10,15 +10,20 @@ from typing import Any
 from lemd.errors import InputError
 from lemd.formats.mqtt_table import MqttTable, parse_mqtt
 from lemd.formats.outsiders_file import read_outsiders
+from lemd.formats.panels_table import Panels, parse_panels
 from lemd.formats.profile_file import read_profile
 from lemd.formats.schema import FORMAT, Name, TomlTable, format_problem, parse, suggestion
 from lemd.formats.toml_file import read_toml
 from lemd.market.assets import KINDS, joint_problems
 from lemd.market.assets.base import LARGEST, Asset
 from lemd.market.assets.connection import Connection
+from lemd.market.case import day_series
 from lemd.market.private import COMMON_COLUMN, FORECAST_COLUMNS, Household
 from lemd.market.public import Market, Role
+from lemd.market.timeline import Day, Floats
 
+# With `[weather]`, a daemon fills this column in.
+OUTDOOR_COLUMN = "outdoor_c"
 _ASSET_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS.values() for name in kind.columns))
 _OPTIONAL_COLUMNS = (*FORECAST_COLUMNS[1:], COMMON_COLUMN, *_ASSET_COLUMNS)
 
@@ -46,6 +51,7 @@ class NodeFile:
     key: Path
     outsiders: Path | None = None
     mqtt: MqttTable | None = None
+    panels: tuple[Panels, ...] = ()
 
 
 def read_node(path: Path, market: Market | None, label: str | None = None) -> NodeFile:
@@ -58,7 +64,7 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
     problems = format_problem(data)
     if problems:
         raise InputError(f"{label}: {problems[0]}")
-    known = [*_NodeFileTable.model_fields, *KINDS, "mqtt"]
+    known = [*_NodeFileTable.model_fields, *KINDS, "mqtt", "panels"]
     problems += [
         f"{key} is not a known key; {suggestion(key, known)}" for key in data if key not in known
     ]
@@ -70,6 +76,7 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
     )
     assets = _assets(data, problems)
     problems += joint_problems(assets)
+    panels = parse_panels(data.get("panels", []), market, problems)
     mqtt = None
     if top and "mqtt" in data:
         mqtt = parse_mqtt(data["mqtt"], top.id, path.parent, assets, problems)
@@ -101,6 +108,7 @@ def parse_node(data: dict[str, Any], path: Path, market: Market | None, label: s
         folder / (top.key or f"{top.id}.key"),
         folder / top.outsiders if top.outsiders else None,
         mqtt=mqtt,
+        panels=panels,
     )
 
 
@@ -123,7 +131,7 @@ def _role_problems(role: Role, data: dict[str, Any]) -> list[str]:
     if role == "substation":
         problems = [
             f"the substation has no {key}; put it in a node of its own on the same bus"
-            for key in [*kinds, "forecast", "history"]
+            for key in [*kinds, "forecast", "history", "panels"]
             if key in data
         ]
         if isinstance(data.get(Connection.kind), list):
@@ -157,6 +165,7 @@ def read_household(
             household, outsiders=read_outsiders(node.outsiders, market, label, skipped=skipped)
         )
     needed = [name for name in household.columns if name not in FORECAST_COLUMNS]
+    needed = [name for name in needed if not (market.weather and name == OUTDOOR_COLUMN)]
     if node.forecast is None:
         if needed:
             raise InputError(
@@ -176,6 +185,12 @@ def read_household(
         limit=LARGEST,
     )
     return replace(household, forecast=forecast)
+
+
+def own_series(market: Market, household: Household, day: Day) -> dict[str, Floats]:
+    """The columns of a day's forecast that the node must bring itself, as the weather does not."""
+    series = day_series(household, day)
+    return {k: v for k, v in series.items() if not (market.weather and k == OUTDOOR_COLUMN)}
 
 
 def format_node(household: Household) -> str:

@@ -16,7 +16,7 @@ from lemd.market.meter import Meter
 from lemd.market.outsiders import Outsiders
 from lemd.market.public import MarketDay, Prices
 from lemd.market.result import Statement
-from lemd.market.timeline import Day, Floats
+from lemd.market.timeline import Day, Floats, Profile
 from lemd.records.plan import Plan
 from lemd.records.statement import StatementFile
 from lemd.records.transcript import Transcript
@@ -36,6 +36,9 @@ class ForecastPort(Protocol):
     @property
     def label(self) -> str:
         """What an error calls the forecast."""
+
+    def history(self, notes: list[str]) -> Profile | None:
+        """What the home has drawn of its own accord, as `kw`, if that is known."""
 
     def forecast(self, day: Day, notes: list[str]) -> dict[str, Floats]:
         """The day's series by column, or the best stand-in for them."""

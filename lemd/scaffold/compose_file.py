@@ -75,6 +75,8 @@ def format_compose(
         lines = [f"{HEADER} `docker compose up -d` runs the market by its clock."]
     lines += ["", _COMMON, f"  restart: {_quoted('no' if day else 'unless-stopped')}"]
     lines += ["", "services:"]
+    # The substation alone asks for prices and the weather, so it alone can reach the internet.
+    fetches = bool(market.price_source or market.weather)
     for node in market.ids:
         name = service_name(node)
         command = ["container", f"/private/{node}.toml"]
@@ -87,6 +89,8 @@ def format_compose(
                 f"      context: {_quoted(checkout)}",
                 "      dockerfile: deploy/Dockerfile",
             ]
+        if fetches and node == market.substation:
+            lines += ["    networks: [default, outside]"]
         lines += [
             f"    command: [{', '.join(map(_quoted, command))}]",
             "    volumes:",
@@ -97,6 +101,7 @@ def format_compose(
             f"      - {name}:{VOLUME}",
             "",
         ]
-    lines += ["networks:", "  default:", "    internal: true", "", "volumes:", "  certs:"]
+    lines += ["networks:", "  default:", "    internal: true", *["  outside:"] * fetches]
+    lines += ["", "volumes:", "  certs:"]
     lines += [f"  {service_name(node)}:" for node in market.ids]
     return "\n".join(lines) + "\n"

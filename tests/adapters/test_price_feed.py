@@ -289,6 +289,7 @@ def test_the_commands_need_no_price_file(service, tmp_path):
     (folder / "nodes/entsoe.token").write_text(TOKEN)
     assert "prices from entsoe" in run("check", folder)
     run("compose", folder, "--out", tmp_path / "compose", "--day", DAY)
+    assert (tmp_path / "compose/compose.yaml").read_text().count("[default, outside]") == 1
     (copy,) = (tmp_path / "compose").rglob("entsoe.token")
     assert copy.parent.parent.name == "private" and (copy.parent / "0.toml").exists()
     with pytest.raises(InputError, match="only a daemon fetches them; run `lemd import prices"):

@@ -1,0 +1,1 @@
+"""The weather at the community's one location, and what a node makes of it."""
