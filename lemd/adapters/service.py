@@ -20,6 +20,7 @@ import uvloop
 
 from lemd.adapters.inputs import file_ports
 from lemd.adapters.outbox import Outbox, Page
+from lemd.adapters.prices.file import PriceFile
 from lemd.adapters.public_files import PublicSide
 from lemd.adapters.wiring import Wiring
 from lemd.errors import InputError, LemdError
@@ -192,7 +193,7 @@ class _Process:
             log.info(event, node=node, market=market.name, monitor=place)
             if last:
                 log.warning("this node has left the market, and only finishes its last days")
-            jobs = [partial(_work, daemon, replace(settings, leaving=bool(last)))]
+            jobs = [partial(_work, daemon, wiring, replace(settings, leaving=bool(last)))]
             if awaited:
                 jobs = [partial(_await_founders, daemon, awaited)]
             if not settings.day:
@@ -253,10 +254,11 @@ def _note(store: Store, **facts: object) -> None:
             store.set_fact(name, value)
 
 
-async def _work(daemon: Daemon, settings: Settings) -> None:
+async def _work(daemon: Daemon, wiring: Wiring, settings: Settings) -> None:
     day, leaving = settings.day, settings.leaving
     job = last_job(daemon, day, settings.until) if day else None
-    async with billing(daemon, job, leaving=leaving):
+    spot = PriceFile(daemon.market, wiring.folder).spot
+    async with billing(daemon, job, spot, leaving=leaving):
         if day:
             await run_one_day(daemon, day, settings.until)
         else:

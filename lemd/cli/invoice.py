@@ -118,14 +118,17 @@ def _findings(run: InvoiceRun, month: Month) -> Iterator[str]:
         yield f"Node {node}'s total lacks {describe_days(days)}."
     if run.missing_members or run.unbilled:
         yield (
-            "A daemon sends its total once the month's last day is settled, and never a single "
-            "day, which waits for the next month. A member can also write its total with "
+            "A daemon sends its total once the month has no more days to settle. A single day "
+            "waits for the next month. A member can also write its total with "
             f"`lemd bill --state DIR --month {month} --hand-over FILE`; give that as --total FILE."
         )
     if run.for_next:
         yield f"Revisions wait for the next month's invoice of: {', '.join(run.for_next)}."
     for skipped in sorted(run.skipped):
-        yield f"{skipped} has not been invoiced; run this with --month {skipped} too."
+        yield (
+            f"{skipped} has no invoices in this state. Unless they were issued from a state that "
+            f"is lost, run this with --month {skipped} too."
+        )
 
 
 def _data(run: InvoiceRun, month: Month, written: list[Path], preview: bool) -> dict[str, Any]:

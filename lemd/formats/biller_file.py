@@ -32,7 +32,9 @@ def _checked(library: Any, what: str) -> Callable[[str], str]:
 
 
 def _line(text: str) -> str:
-    if not text.strip() or not " ".join(text.split()).isprintable():
+    # Emoji and Persian names hold joiners, which print as nothing.
+    bare = " ".join(re.sub("[\u200c\u200d]", "", text).split())
+    if not bare or not bare.isprintable():
         raise ValueError("is empty or has a control code; write it as plain text")
     return " ".join(text.split())
 

@@ -95,7 +95,7 @@ class Delivery:
 class Receipt:
     """The biller's answer: the names of the openings that it holds, and if asked, those sealed.
 
-    In a run of one day, `more_days` says that it has readings for a later day of that month.
+    In a run of one day, `more_days` says that its files have a later day of that month.
     """
 
     held: tuple[str, ...]

@@ -9,7 +9,7 @@ import structlog
 
 from lemd.errors import VerificationError
 from lemd.node.billing.book import Book
-from lemd.node.billing.readings import has_later_readings
+from lemd.node.billing.more_days import SpotPrices, has_more_days
 from lemd.node.billing.sealing import seal_openings, unseal_openings
 from lemd.node.billing.settlements import Transcripts
 from lemd.node.daemon import Daemon
@@ -40,8 +40,8 @@ def accept(
 class BillerDesk:
     """`job` is the last of a run of one day, and None for a daemon that follows the clock."""
 
-    def __init__(self, daemon: Daemon, job: Job | None) -> None:
-        self._daemon, self._job = daemon, job
+    def __init__(self, daemon: Daemon, job: Job | None, spot: SpotPrices) -> None:
+        self._daemon, self._job, self._spot = daemon, job, spot
         self._decided_before = job is not None and daemon.store.is_final(job)
         self._ended: dict[str, bool] = {}
         self._refused: set[str] = set()
@@ -75,4 +75,4 @@ class BillerDesk:
 
     @cached_property
     def _more_days(self) -> bool:
-        return self._job is not None and has_later_readings(self._daemon, self._job.day)
+        return self._job is not None and has_more_days(self._daemon, self._job.day, self._spot)

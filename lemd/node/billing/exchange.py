@@ -11,6 +11,7 @@ import structlog
 from lemd.errors import LemdError
 from lemd.node.billing.biller import BillerDesk
 from lemd.node.billing.member import MemberBilling
+from lemd.node.billing.more_days import SpotPrices
 from lemd.node.daemon import Daemon
 from lemd.node.logs import describe_crash
 from lemd.records.billing import DELIVERY, RECEIPT
@@ -52,12 +53,14 @@ async def _until(done: Callable[[], bool], daemon: Daemon) -> None:
 
 
 @asynccontextmanager
-async def billing(daemon: Daemon, job: Job | None, *, leaving: bool = False) -> AsyncIterator[None]:
+async def billing(
+    daemon: Daemon, job: Job | None, spot: SpotPrices, *, leaving: bool = False
+) -> AsyncIterator[None]:
     """`job` is the last of a run of one day, and None for a daemon that follows the clock."""
     if job and job.kind == "clearing":
         yield
     elif daemon.me == daemon.market.substation:
-        desk = BillerDesk(daemon, job)
+        desk = BillerDesk(daemon, job, spot)
         _listen(daemon, DELIVERY, desk.hear)
         yield
         if job:

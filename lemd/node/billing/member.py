@@ -10,7 +10,7 @@ import structlog
 
 from lemd.market.month import Month
 from lemd.node.billing.book import Book
-from lemd.node.billing.readings import has_later_readings
+from lemd.node.billing.more_days import has_more_days
 from lemd.node.billing.sealing import seal_openings, unseal_openings
 from lemd.node.billing.settlements import HORIZON_DAYS, decided, decided_versions
 from lemd.node.clock import Calendar
@@ -142,7 +142,7 @@ class MemberBilling:
                 and month != Month.of(self._calendar.today(now))
                 and (self._leaving or not receipt.more_days)
                 and all(status.state in (State.NEW, State.FAILED) for status in waiting)
-                and (self._leaving or not has_later_readings(daemon, self._job.day))
+                and (self._leaving or not has_more_days(daemon, self._job.day))
             )
         overdue = later and now >= self._calendar.settlement_opens(month.days[-1] + GRACE)
         # A node that catches up after an absence has days that are new or under way.
@@ -161,9 +161,12 @@ class MemberBilling:
         if sender != daemon.market.substation:
             return
         if receipt.restored is not None:
+            today = self._calendar.today(daemon.clock.now())
             with Book.open(daemon.store.folder) as book:
                 for opening in unseal_openings(daemon.mesh.identity, receipt.restored):
-                    book.add_opening(daemon.me, opening)
+                    # Days to come cannot have been opened, and would split their month.
+                    if opening.added and max(opening.added).day < today:
+                        book.add_opening(daemon.me, opening)
                 book.add("fact", daemon.me, "restored", FLAG, True)
         if receipt != self._receipt:
             self._looked = None
