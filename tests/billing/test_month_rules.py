@@ -21,6 +21,7 @@ from lemd.protocol.month import covered, next_opening
 from lemd.records.billing import DayAmount, DayVersion, MonthOpening
 from lemd.records.money import money_text
 from lemd.records.settlement import BalanceOpening
+from lemd.report.invoice import invoice_page
 
 UNITS = int(1 / Decimal(money_text(1)))
 MAY, JUNE = Month(2025, 5), Month(2025, 6)
@@ -111,3 +112,26 @@ def test_the_manuals_file_is_read(biller):
     manual = (Path(__file__).parents[2] / "docs/billing.md").read_text("utf-8")
     file = biller(re.search(r"```toml\n(.*?)```", manual, re.S)[1])
     assert file.members["anna"].iban == "DE89370400440532013000"
+
+
+@pytest.mark.parametrize(
+    ("node", "money", "currency", "payment", "vat_cents", "words"),
+    [
+        ("1", -10, "EUR", "direct debit", 200, "under the mandate ELM-1"),
+        ("1", -10, "CHF", "manual", 200, "Please pay by 2025-06-16 to AT61"),
+        ("1", 10, "EUR", "transfer", 0, "We will pay you on 2025-06-16, to DE89"),
+        ("2", 10, "EUR", "manual", 0, "We will pay you on 2025-06-16."),
+        ("2", 0, "EUR", "none", 0, "nothing to pay"),
+        ("3", 10, "EUR", "transfer", 0, "Reverse charge"),
+    ],
+)
+def test_an_invoice_says_how_it_is_paid(biller, node, money, currency, payment, vat_cents, words):
+    file = biller(
+        BILLER.replace("credit_vat_percent = 13", 'reverse_charge = true\nvat_id = "NL1"')
+    )
+    terms = InvoiceTerms(paper_case({}, currency=currency).market, MAY, date(2025, 6, 2), file)
+    days = tuple(DayVersion(day, 0) for day in MAY.days)
+    opening = MonthOpening(MAY, days, (), BalanceOpening(money * UNITS, 0))
+    invoice = draft(terms, node, {0: opening}, [], [], final=True)
+    assert (invoice.payment, invoice.vat_cents) == (payment, vat_cents)
+    assert words in invoice_page(invoice)

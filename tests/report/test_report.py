@@ -67,7 +67,9 @@ def test_the_report_counts_who_paid_more_than_a_plain_bill(tmp_path, rule, loser
     fee = {"local_fee_per_mwh": 50}
     result = one_day(street(step=60, settlement={"imbalance": rule}, prices=fee))
     write_day(result, tmp_path)
+    pages = [(tmp_path / "report.html").read_text("utf-8")]
     write_overview([result], tmp_path)
+    pages.append((tmp_path / "report.html").read_text("utf-8"))
     with (tmp_path / "balances.csv").open() as file:
         rows = list(csv.DictReader(file))[1:]
     for row in rows:
@@ -77,9 +79,9 @@ def test_the_report_counts_who_paid_more_than_a_plain_bill(tmp_path, rule, loser
         # A home without assets has the same day alone, and pays the fee once.
         for column in ("plain_saving", "saving"):
             assert float(row[column]) == approx(node.bill.final_balance - plain, abs=1e-5)
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert ("4 of 4 members paid more" in page) == bool(losers)
-    assert ("No member paid more" in page) != bool(losers)
+    for page in pages:
+        assert ("4 of 4 members paid more" in page) == bool(losers)
+        assert ("No member paid more" in page) != bool(losers)
     words = "worse off than on" if losers else "the same as"
     assert f"{words} a plain metered bill" in statement_page(statement_of(result, "1"))
 
