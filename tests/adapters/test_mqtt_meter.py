@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from dataclasses import replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
 
@@ -210,7 +211,9 @@ def test_the_forecast_comes_from_the_readings_less_the_dispatch(tmp_path):
         kwh += (1 + minute % 1440 // 720 - battery_kw) / 12
     series = port.forecast(target, notes := [])
     assert series["demand_kw"] == pytest.approx([1] * 48 + [2] * 48, abs=0.02) and not notes
-    assert series["sigma_kw"].max() < 0.05
+    assert series["sigma_kw"].max() < 0.05 and "sigma_common_kw" not in series
+    safe = replace(port, market=replace(MARKET, grid=replace(MARKET.grid, model="ac-safe")))
+    assert "sigma_common_kw" in safe.forecast(target, notes)
 
     stamps = [f"{stamp},0.7" for stamp in target.stamps]
     (tmp_path / "1.csv").write_text("\n".join(["time,demand_kw", *stamps, ""]))

@@ -14,6 +14,7 @@ from contextlib import suppress
 
 import aiomqtt
 import structlog
+from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
@@ -128,7 +129,8 @@ class Broker:
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     def _failed(self, error: aiomqtt.MqttError) -> None:
-        code = getattr(error, "rc", None)
+        # The library gives its own faults numbers too, which overlap with those of a refusal.
+        code = error.rc if isinstance(error, MqttConnectError) else None
         if code in _OLD_BROKER:
             self._protocol = aiomqtt.ProtocolVersion.V311
         if code in _BAD_LOGIN:

@@ -81,22 +81,22 @@ class DevicePublisher:
         self._components: dict[str, Any] = {}
         self._planned: list[tuple[Day, Plan]] | None = None
 
-    def publish(self, now: float, signal_kw: float) -> float:
-        """Returns the sum of the setpoints."""
+    def publish(self, now: float, signal_kw: float) -> float | None:
+        """Returns the sum of the setpoints, or None if an asset in the market has none."""
         present = self._plans.at(now)
         signal_kw = bounded_kw(present, signal_kw) if present else signal_kw
         self._announce()
         self._publish_plan(now)
-        total_kw = 0.0
+        asked: list[float | None] = []
         for name, asset in self._wishes.described.items():
             message = self._asset(present, name, asset, now, signal_kw)
             self._live(f"assets/{name}", message, now)
-            total_kw += message["setpoint_kw"] or 0.0
+            asked += [message["setpoint_kw"]] if message["in_market"] else []
         message = self._present(present, signal_kw)
         price = message["price_per_kwh"]
         self._expiring("price", "" if price is None else f"{price:.5f}")
         self._live("now", message, now)
-        return total_kw
+        return None if None in asked else sum(filter(None, asked))
 
     def _expiring(self, topic: str, payload: str) -> None:
         real_seconds = max(self._pace.setpoint_seconds / self._pace.speed, 2)

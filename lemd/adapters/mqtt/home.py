@@ -119,8 +119,8 @@ class LiveHome:
             self._sender.tick(daemon, now)
         signal_kw = self._sender.signal_kw if self._sender else self._receiver.signal_kw(now)
         total_kw = self._devices.publish(now, signal_kw)
-        until = now + self._pace.setpoint_seconds if self.broker.connected else now
-        self._dispatch.hold(now, total_kw, until)
+        steered = self.broker.connected and total_kw is not None
+        self._dispatch.hold(now, total_kw or 0.0, now + steered * self._pace.setpoint_seconds)
         self._levels.advance(now)
         for cause, texts in self._alerts(now).items():
             if texts:

@@ -133,9 +133,10 @@ class RecordedForecast:
         if written and all(np.isfinite(written[name]).all() for name in FORECAST_COLUMNS):
             return self.files.forecast(day, notes)
         found = list[str]()
+        common = self.market.grid.model == "ac-safe" or COMMON_COLUMN in (written or {})
         try:
             history = self.history(found)
-            made = forecast_day(history, "kw", day) if history else None
+            made = forecast_day(history, "kw", day, common=common) if history else None
         except InputError:
             made = None
         if made is None:
