@@ -50,6 +50,7 @@ MARKETS = {
         "settlement": SettlementRules("netted", "equal", final_after_days=2),
     },
 }
+KINDS = (*SENT, "bytes", "dealt", "stored", "stored", "stored")
 ABSENT = "4"
 # Settlement is exact but for rounding. A wrong value in an iteration heals, and the clearing then
 # ends at another point within its tolerance. Bills are about one unit of currency.
@@ -221,12 +222,14 @@ class Bench:
                     yield from (f"node {n} is called a cheat" for n in cheats if n in honest)
 
 
-def trial(benches, names, seed):
+def trial(benches, names, kinds, seed):
     """`benches` gives the Bench of a market's name."""
     rng = random.Random(seed)
     name, phase = rng.choice(names), rng.choice(PHASES)
     bench, absent = benches(name), phase != "clearing" and rng.random() < 0.3
-    kind = rng.choice([*SENT, "bytes", "dealt", *["stored"] * 2 * (phase != "clearing")])
+    kind = rng.choice(kinds)
+    if (kind, phase) == ("stored", "clearing"):
+        return None  # nothing is stored yet
     counts = bench.honest(phase, absent)[1]
     nodes = [node for node in bench.market.ids if kind == "stored" or counts[kind, node]]
     node = rng.choices(nodes, [counts[kind, n] ** 0.5 or 1 for n in nodes])[0]
@@ -262,11 +265,11 @@ def trial(benches, names, seed):
     return Trial(seed, name, phase, kind, node, end, tuple(wrong))
 
 
-def campaign(root, runs, first_seed=0, names=tuple(MARKETS)):
+def campaign(root, runs, first_seed=0, names=tuple(MARKETS), kinds=KINDS):
     """Yield `runs` trials in which a value was really changed."""
     benches, seed = cache(lambda name: Bench(Path(root) / name, name)), first_seed
     while runs:
-        if found := trial(benches, names, seed):
+        if found := trial(benches, names, kinds, seed):
             runs -= 1
             yield found
         seed += 1

@@ -101,7 +101,7 @@ def tampering(target=None, rng=None):
 
     def told(codec, value):
         data = encode(codec, value)
-        hit = not _is_reading() and due("told")
+        hit = any(_leaves([json.loads(data)])) and not _is_reading() and due("told")
         return json.dumps(changed_json(json.loads(data), rng)).encode() if hit else data
 
     def posted(router, node, body):

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lemd.errors import CheckError
+from lemd.errors import CheckError, FaultError
 from lemd.market.gaps import Gaps
 from lemd.market.openings import Opening
 from lemd.market.outcome import Bill
@@ -161,7 +161,7 @@ async def _close_books(
     pairs = [(accounts[node].balance, accounts[node].blinding) for node in nodes]
     found = await commit_shares(session, pairs + [(money[n].total, fresh[n]) for n in nodes])
     entries = [
-        _entry(node, cleared, claims.get(node), used, added)
+        _entry(identity, node, cleared, claims.get(node), used, added)
         for node, used, added in zip(nodes, found, found[len(nodes) :], strict=False)
     ]
     returned = sum(parts.values()) if market.settlement.rent == "members" else None
@@ -177,6 +177,7 @@ async def _close_books(
 
 
 def _entry(
+    identity: Identity,
     node: str,
     cleared: ClearedDay,
     claim: CheckedClaim | None,
@@ -185,6 +186,13 @@ def _entry(
 ) -> TranscriptEntry:
     committed, balance = cleared.record.commitments.get(node), Commitment.sum_of(used)
     if balance.hex() != (committed.commitment if committed else Commitment.to(0, 0).hex()):
+        certificate, me = identity.certificates.get(node), identity.node
+        if (
+            committed
+            and certificate
+            and not _binding(cleared).commitment_holds(certificate, node, committed)
+        ):
+            raise FaultError(f"node {me}'s copy of node {node}'s commitment is damaged", me)
         raise CheckError(f"the stored shares of node {node}'s balance do not fit its commitment")
     final = balance + Commitment.sum_of(added)
     return TranscriptEntry(node, committed, claim, used, added, final.hex())

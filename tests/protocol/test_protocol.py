@@ -10,7 +10,7 @@ import pytest
 from sessions import identities, run_parties
 
 from harness.markets import DAY, random_case, rescaled
-from lemd.errors import CheckError, VerificationError
+from lemd.errors import CheckError, FaultError, VerificationError
 from lemd.market.outcome import Reading
 from lemd.market.settlement import reported
 from lemd.market.settlement import settle as settle_in_the_clear
@@ -184,6 +184,15 @@ def test_no_day_settles_from_shares_that_are_not_those_committed_to(day):
         cleared[node] = replace(outcome, shares=data + hashlib.sha256(data).digest())
     with pytest.raises(CheckError, match="node 3's balance do not fit its commitment"):
         day.settle(cleared=cleared)
+
+
+def test_a_holder_with_a_damaged_commitment_blames_itself(day):
+    old = day.cleared["2"]
+    commitments = old.record.commitments | {"3": old.record.commitments["4"]}
+    damaged = replace(old, record=replace(old.record, commitments=commitments))
+    with pytest.raises(FaultError, match="node 2's copy") as found:
+        day.settle(cleared={"2": damaged})
+    assert found.value.peers == ("2",)
 
 
 def test_a_true_proof_does_not_cover_false_shares(day, monkeypatch):
