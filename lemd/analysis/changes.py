@@ -92,7 +92,8 @@ def _new_leaks(node: str, old: Market, new: Market, method: Method) -> Iterator[
 
     def learnt(privacy: Privacy, parties: list[str]) -> set[str]:
         known = [party for party in parties if party in privacy.market.by_id]
-        return set(privacy.exposure(known).isolates.get(node, ()))
+        exposure = privacy.exposure(known)
+        return {*exposure.isolates.get(node, ()), *exposure.close.get(node, ())}
 
     newcomers = [other for other in new.ids if other not in old.by_id]
     groups = [[other] for other in new.ids if other in old.by_id and other != node]

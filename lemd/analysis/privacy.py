@@ -6,12 +6,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from lemd.market.closeness import CLOSE, DISPATCH, EXACT, Estimates, Sight, residuals
+from lemd.market.limits import market_limits
 from lemd.market.openings import Opening
 from lemd.market.ownership import Sessions, ownership
 from lemd.market.public import Market, Method
 from lemd.market.recovery import Recovery
 from lemd.market.sensitivity import Sensitivity
 from lemd.mpc.session import threshold_of
+from lemd.mpc.storage import stored_threshold
+from lemd.protocol.terms import fewest_homes, homes_among, lack_of_homes
 
 METERED = "metered energy"
 
@@ -81,6 +84,7 @@ class Privacy:
                 party: [s for s in sights if opened is None or s.limit.name in opened]
                 for party, sights in ownership(market, self.sessions).shown.items()
             }
+        unused |= _not_opened(market, method, self.sessions)
         self.openings = tuple(opening for opening in Opening if opening not in unused)
 
     @property
@@ -92,6 +96,11 @@ class Privacy:
     def fewest_colluders(self) -> int:
         """The same in a session with no more than the quorum."""
         return threshold_of(self.market.fewest_holders) + 1
+
+    @property
+    def stored_colluders(self) -> int:
+        """How many holders must pool what they store to read schedules and balances."""
+        return stored_threshold(len(self.holders), self.market.fewest_holders) + 1
 
     def _sees(self, party: str, opening: Opening) -> bool:
         return {
@@ -108,7 +117,7 @@ class Privacy:
         return [node for node in dict.fromkeys(direct) if node not in parties], sorted(sights)
 
     def _breaks_sharing(self, parties: Sequence[str]) -> bool:
-        return len(set(parties).intersection(self.holders)) >= self.colluders
+        return len(set(parties).intersection(self.holders)) >= self.stored_colluders
 
     def _metered(self, parties: Sequence[str]) -> list[str]:
         """The nodes whose readings follow from what silent parties are shown of their islands."""
@@ -164,12 +173,39 @@ class Privacy:
 
     def needs(self, parties: Sequence[str], node: str, kind: str) -> list[str]:
         """Limits that must come near for a close estimate: none of them can be spared."""
+        if kind == METERED:
+            return []
         (direct, sights), estimates = self._view_of(parties), self._estimates
         for limit in sorted({sight.limit for sight in sights}):
             fewer = [sight for sight in sights if sight.limit != limit]
             errors = estimates.singled_out([*parties, *direct], fewer, [kind])
-            sights = fewer if errors.get((kind, node), 1.0) < CLOSE else sights
+            sights = fewer if node in direct or errors.get((kind, node), 1) < CLOSE else sights
         return list(dict.fromkeys(sight.limit.name for sight in sights))
+
+
+def _not_opened(market: Market, method: Method, sessions: Sessions) -> set[Opening]:
+    """The openings that the public files rule out."""
+    of_limits = {Opening.CARRIED_SUMS, Opening.LIMIT_MOMENTS, Opening.LIMIT_TOTALS}
+    of_caps = {Opening.CAP_SUMS, Opening.CAP_LEVELS}
+    conditions = (
+        (market_limits(market), of_limits | of_caps),
+        (method.chance == "full", of_caps),
+        (len(sessions[-1]) < len(market.nodes), {Opening.EARLIER}),
+        (market.settlement.final_after_days, {Opening.REVISION}),
+    )
+    return {opening for holds, openings in conditions if not holds for opening in openings}
+
+
+def refusal(privacy: Privacy) -> str | None:
+    """Why no session would start among these members."""
+    market, holders = privacy.market, len(privacy.holders)
+    if holders < market.fewest_holders:
+        return f"{holders} nodes that hold shares are in, of {market.fewest_holders} needed"
+    return lack_of_homes(market, privacy.members)
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.0f} %" if error >= CLOSE else f"{100 * error:.2g} %"
 
 
 def leak_lines(exposure: Exposure) -> list[str]:
@@ -188,12 +224,41 @@ def sharing_lines(privacy: Privacy) -> list[str]:
     if market.committee:
         holders = f"the committee ({', '.join(privacy.holders)})"
     lines = [
-        f"Privacy rests on an honest majority of {holders}: any {privacy.colluders} of them that "
-        "collude can read every node's data, and fewer learn nothing from their shares."
+        f"Privacy rests on {holders}: any {privacy.colluders} of them that collude can read every "
+        "node's data, and fewer learn nothing from a session's shares."
     ]
+    if privacy.stored_colluders < privacy.colluders:
+        lines.append(
+            f"Any {privacy.stored_colluders} can read the stored schedules and balances, so that a "
+            "day can be settled with some holders away."
+        )
     if privacy.fewest_colluders < privacy.colluders:
         lines.append(
             f"When no more than the quorum of {market.fewest_holders} take part, "
             f"{privacy.fewest_colluders} are enough; `quorum` in market.toml raises that."
         )
     return lines
+
+
+def session_warnings(privacy: Privacy) -> list[str]:
+    """What a market risks with the fewest members that it admits to a session."""
+    market, warnings = privacy.market, []
+    holders, homes = len(market.holders), homes_among(market, market.ids)
+    if privacy.fewest_colluders < privacy.colluders - 1:
+        warnings.append(
+            f"market.toml: at the quorum of {market.fewest_holders}, {privacy.fewest_colluders} of "
+            f"the {holders} holders can read every node's data; set quorum = "
+            f"{2 * privacy.colluders - 3} or more"
+        )
+    if (settling := 2 * privacy.stored_colluders - 1) > market.fewest_holders:
+        warnings.append(
+            f"market.toml: a day that all {holders} holders cleared settles only with {settling} "
+            f"of them, not with the quorum of {market.fewest_holders}, since its stored shares "
+            f"are never made easier to read; set quorum = {settling} to make both alike"
+        )
+    if fewest_homes(market) < 3:
+        warnings.append(
+            f"with {homes} homes, a session may hold two or fewer, and each can then work out the "
+            "other's σ; find more members"
+        )
+    return warnings

@@ -198,7 +198,8 @@ class Cleared:
 
     `price_per_mwh` comes from the global multipliers and `dual_per_mwh` from the node's own
     problem. `uncertainty_share` is its σ/Σσ, and `power_kw` the public size of a typical node.
-    `surplus_kw` is a public bound on the sum of all schedules in any step.
+    `surplus_kw` is a public bound on the sum of all schedules in any step. `carried` means that
+    Σσ still counts nodes that have dropped out.
     """
 
     summary: Summary
@@ -210,3 +211,4 @@ class Cleared:
     pricing: Pricing
     trace: tuple[float, ...] = ()
     surplus_kw: float = math.inf
+    carried: bool = False

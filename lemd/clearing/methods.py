@@ -6,20 +6,24 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from lemd.clearing.drop_outs import Memory, clear_privately
 from lemd.clearing.exchange import Cleared, Steps
 from lemd.clearing.projection.admm import clear_node
 from lemd.clearing.projection.maps import Network
 from lemd.clearing.projection.setup import check_method
-from lemd.market.ownership import private_owners, spread_owners
+from lemd.market.ownership import spread_owners
 from lemd.market.private import NodeDay
 from lemd.market.public import MarketDay
 from lemd.market.sensitivity import Sensitivity
 
 
 def method_for(
-    public: MarketDay, members: tuple[str, ...], *, secure: bool
+    public: MarketDay, members: tuple[str, ...], *, secure: bool, memory: Memory | None = None
 ) -> Callable[[NodeDay], Steps[Cleared]]:
-    """What starts a member's side of the clearing among `members`."""
+    """What starts a member's side of the clearing among `members`.
+
+    `memory` has what the day's earlier secure sessions opened at the node.
+    """
     check_method(public.market, public.method)
     view = Sensitivity(public.market, members)
     if public.method.consensus == "neighbour":
@@ -28,9 +32,8 @@ def method_for(
 
         tree = layout.Layout(view, uncertain=public.method.chance == "full")
         return partial(admm.clear_node, Network(public, view, tree.owners), tree)
-    owners = private_owners(public.market, members) if secure else spread_owners(view)
-    network = Network(public, view, owners)
     if not secure:
-        return partial(clear_node, network)
+        return partial(clear_node, Network(public, view, spread_owners(view)))
     began, seconds = time.monotonic(), public.market.deadlines.session_seconds
-    return partial(clear_node, network, clock=lambda: (time.monotonic() - began) / seconds)
+    method = partial(clear_node, clock=lambda: (time.monotonic() - began) / seconds)
+    return lambda own: clear_privately(method, public, view, own, memory or Memory())

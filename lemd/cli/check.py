@@ -28,20 +28,27 @@ def check(
 ) -> None:
     """Report every problem in a market folder at once."""
     from lemd.adapters.inspection import meter_warnings, rule_warnings
-    from lemd.analysis.privacy import Privacy, leak_lines, sharing_lines
+    from lemd.analysis.privacy import Privacy, leak_lines, session_warnings, sharing_lines
     from lemd.formats.folder import read_case
     from lemd.market.public import Method
 
     case = read_case(market, every_day=True, only=node, for_daemons=True)
     public, days = case.market, case.days
     privacy = Privacy(public, Method())
-    leaks = [line for party in public.ids for line in leak_lines(privacy.exposure([party]))]
+    found = [privacy.exposure([party]) for party in public.ids]
+    leaks = [line for exposure in found for line in leak_lines(exposure)]
     warnings = [f"this grid leaks: {line}" for line in leaks[:_MOST_LEAKS]]
     if leaks:
         warnings.append(
             "`lemd privacy` lists every leak; more members, or a connection_kva for each node, "
             "may close them"
         )
+    if close := dict.fromkeys(node for exposure in found for node in exposure.close):
+        warnings.append(
+            f"if certain limits come near, the data of node {', '.join([*close][:_MOST_LEAKS])} "
+            "can be estimated to within 10 %; `lemd privacy` names them"
+        )
+    warnings += session_warnings(privacy)
     warnings += _key_warnings(case) + meter_warnings(case) + rule_warnings(public)
     warnings += [
         f"nodes/{name}.toml: a consumer without a forecast bids nothing; write nodes/{name}.csv"

@@ -123,7 +123,7 @@ class Estimates:
         """`later` are the members of each session after a drop-out."""
         self.view, self._moments = view, moments
         self._gone_by = [[n for n in view.members if n not in left] for left in map(set, later)]
-        self.gone = tuple(self._gone_by[-1] if self._gone_by else ())
+        self.gone = tuple(dict.fromkeys(node for gone in self._gone_by for node in gone))
         self.protected: tuple[str, ...] = (SCHEDULE, REACTIVE, SIGMA)
         if view.market.grid.model == "ac-safe":
             self.protected += (PLANT_SIGMA,)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from enum import Enum
 from typing import Literal
 
-Phase = Literal["clearing", "payoffs", "recovery", "settlement"]
+Phase = Literal["clearing", "payoffs", "recovery", "settlement", "revision", "billing"]
 Audience = Literal["everyone", "holders", "substation", "owner", "self", "silent", "neighbours"]
 
 
@@ -19,6 +19,17 @@ class Opening(Enum):
         "the sums of all nodes' σ, σ² and common parts of σ in each step, and of the outsiders' "
         "σ²; the market's size and, if ac-safe, its peak power; how many nodes learn, and follow "
         "caps; and the learnt margins",
+    )
+    CARRIED_SUMS = (
+        "clearing",
+        "substation",
+        "the sum of all reactive demand in each step; with caps, also of the most that nodes could "
+        "draw and feed, of the σ² that caps leave, and of the σ of nodes with a plant to turn down",
+    )
+    EARLIER = (
+        "clearing",
+        "everyone",
+        "after a drop-out, the first session's members and totals, and whose forecast has changed",
     )
     FEEDER_FORECAST = ("clearing", "substation", "the sum of all forecasts in each step")
     LIMIT_MOMENTS = (
@@ -104,6 +115,16 @@ class Opening(Enum):
     RENT = ("settlement", "everyone", "the congestion rent, and the sum of all blindings")
     FINAL_BALANCE = ("settlement", "self", "its own imbalance, fee and final balance")
     SEALED = ("settlement", "substation", "shares of each node's amounts, encrypted for it alone")
+    REVISION = (
+        "revision",
+        "everyone",
+        "what it is shown in settlement once more, and so what the late readings changed in that",
+    )
+    MONTH_TOTAL = (
+        "billing",
+        "substation",
+        "each member's total of a month, and what revisions changed in it, once the month is over",
+    )
     MASKED = (
         "settlement",
         "holders",

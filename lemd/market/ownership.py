@@ -8,17 +8,17 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
 
-from lemd.market.closeness import DISPATCH, EXACT, SCHEDULE, Estimates, Sight
+from lemd.market.closeness import CLOSE, DISPATCH, EXACT, SCHEDULE, Estimates, Sight
 from lemd.market.limits import Limit
 from lemd.market.public import Market
 from lemd.market.sensitivity import Sensitivity
 
-# The members of each session of a day since its totals were opened. Each is within the one before.
+# The members of each session of a day since its totals were opened. All are within the first.
 Sessions = tuple[tuple[str, ...], ...]
 _Shown = frozenset[Sight]
 
@@ -32,18 +32,23 @@ _DISPATCH_HARM = 1.0
 _COARSE_HARM = 0.5 / EXACT**2
 # These bounds make the work for each limit independent of the market's size.
 _NEARBY, _PATIENCE, _MOST_CANDIDATES, _MOST_PASSES = 4, 6, 20, 4
+# What may be spent on improving a first choice, in all and for each limit. Weighing one party's
+# limits costs their number, so this is about a second for a feeder.
+_EFFORT, _EFFORT_PER_LIMIT = 8000, 20
 
 
 @dataclass(frozen=True, eq=False)
 class Ownership:
     """Who owns each limit in a day's latest session, and how it is shown.
 
-    `shown` has all that each party may have been shown in any of the day's sessions.
+    `shown` has all that each party may have been shown in any of the day's sessions, and `close`
+    the estimates within `CLOSE` that this allows, as errors by party, kind and node.
     """
 
     owners: Mapping[Limit, str]
     sights: Mapping[Limit, Sight]
     shown: Mapping[str, _Shown]
+    close: Mapping[tuple[str, str, str], float]
 
 
 def spread_owners(view: Sensitivity) -> dict[Limit, str]:
@@ -60,12 +65,7 @@ def private_owners(market: Market, members: tuple[str, ...]) -> Mapping[Limit, s
 def ownership(market: Market, sessions: Sessions) -> Ownership:
     """After a drop-out a limit keeps its owner, unless that is gone or would learn too much."""
     earlier = ownership(market, sessions[:-1]) if sessions[1:] else None
-    search = _Search(market, sessions, earlier)
-    search.place_all()
-    for _ in range(_MOST_PASSES):
-        if not search.improve():
-            break
-    return search.result()
+    return _Search(market, sessions, earlier).run()
 
 
 class _Search:
@@ -74,26 +74,59 @@ class _Search:
     def __init__(self, market: Market, sessions: Sessions, earlier: Ownership | None) -> None:
         self._view = view = Sensitivity(market, sessions[0])
         self._earlier, self._estimates = earlier, Estimates(view, sessions[1:])
-        self._gone = self._estimates.gone
+        self._gone = tuple(sorted(set(sessions[0]).difference(sessions[-1])))
         # A whole market keeps its exact margins, so that it clears as `central` does.
         self._may_coarsen = len(sessions[-1]) < len(market.nodes) and not market.unbalanced
         # Parties that have waited longest for a limit come first.
-        self._owned = OrderedDict((node, _Shown()) for node in sessions[-1])
+        self._owned = OrderedDict.fromkeys(sessions[-1], _Shown())
+        self._present = sessions[-1]
         self._by_bus = sorted((view.bus[node] % view.size, node) for node in sessions[-1])
         self._harms: dict[tuple[str, _Shown], float] = {}
+        self._effort = 0
+
+    def run(self) -> Ownership:
+        """A sum over few nodes has few safe owners, so it chooses early."""
+        order = sorted(self._view.limits, key=lambda k: (k.kind, len(self._inside(k.bus)), -k.bus))
+        self._place(order)
+        self._effort = _EFFORT + _EFFORT_PER_LIMIT * len(order)
+        choices = [self._improved()]
+        while self._effort > 0 and len(choices) < _MOST_PASSES and self._leaks():
+            # An exact leak is left, so begin again, and let the limits that are in it choose first.
+            leaking = {
+                sight.limit
+                for party, owned in self._owned.items()
+                for sight in owned
+                if self._added(party, owned - {sight}) < -_COARSE_HARM
+            }
+            order.sort(key=lambda limit: limit not in leaking)
+            self._owned = OrderedDict.fromkeys(self._present, _Shown())
+            self._place(order)
+            choices.append(self._improved())
+        return self._result(min(choices, key=lambda choice: choice[0])[1])
+
+    def _leaks(self) -> bool:
+        return any(
+            self._harm(party, owned) > _COARSE_HARM * (1 + sum(sight.coarse for sight in owned))
+            for party, owned in self._owned.items()
+        )
+
+    def _errors(self, party: str, owned: _Shown) -> dict[tuple[str, str], float]:
+        """But for the load that two sessions differ by, which no choice of owners hides."""
+        shown = owned | self._earlier.shown.get(party, owned) if self._earlier else owned
+        kinds, gone = (*self._estimates.protected, DISPATCH), self._estimates.gone
+        errors = self._estimates.singled_out([party], sorted(shown), kinds)
+        return {
+            k: e for k, e in errors.items() if k[1] not in gone or k[0] not in (SCHEDULE, DISPATCH)
+        }
 
     def _harm(self, party: str, owned: _Shown) -> float:
         if (party, owned) not in self._harms:
-            shown = owned | self._earlier.shown.get(party, owned) if self._earlier else owned
-            kinds = (*self._estimates.protected, DISPATCH)
-            errors = self._estimates.singled_out([party], sorted(shown), kinds)
+            self._effort -= (len(owned) + 1) * len(self._view.blocks)
             harms = [
                 _DISPATCH_HARM * (error < EXACT)
                 if kind == DISPATCH
                 else max(1 / max(error * error, EXACT * EXACT) - 2, 0)
-                for (kind, node), error in errors.items()
-                # No choice of owners hides the load that two sessions differ by.
-                if node not in self._gone or kind not in (SCHEDULE, DISPATCH)
+                for (kind, _), error in self._errors(party, owned).items()
             ]
             self._harms[party, owned] = math.fsum(harms + [_COARSE_HARM * s.coarse for s in owned])
         return self._harms[party, owned]
@@ -135,13 +168,13 @@ class _Search:
         assert best is not None
         return best
 
-    def place_all(self) -> None:
-        """A sum over few nodes has few safe owners, so it chooses early."""
-        order = sorted(self._view.limits, key=lambda k: (k.kind, len(self._inside(k.bus)), -k.bus))
+    def _place(self, order: Sequence[Limit]) -> None:
         free = []
         for limit in order:
             if self._earlier and (owner := self._earlier.owners[limit]) in self._owned:
-                sight = replace(self._earlier.sights[limit], gone=self._gone, carried=True)
+                sight = replace(
+                    self._earlier.sights[limit], gone=self._gone, carried=bool(self._gone)
+                )
                 if self._added(owner, kept := self._owned[owner] | {sight}) <= _BAD:
                     self._owned[owner] = kept
                     continue
@@ -158,15 +191,21 @@ class _Search:
             if limit.kind == "voltage" or len(self._inside(limit.bus)) > 1:
                 self._owned.move_to_end(party)
 
-    def improve(self) -> bool:
-        """Try to relieve each party that does much harm. Returns whether any was."""
-        changed = False
-        for party in list(self._owned):
-            for sight in sorted(self._owned[party]):
-                owned = self._owned[party]
-                if sight in owned and self._harm(party, owned) > _BAD:
-                    changed |= self._hand_over(party, sight)
-        return changed
+    def _improved(self) -> tuple[float, dict[str, _Shown]]:
+        """Relieve the parties that do much harm, the worst first. Returns the harm and the choice."""
+
+        def harm(party: str) -> float:
+            return self._harm(party, self._owned[party])
+
+        for _ in range(_MOST_PASSES):
+            changed = False
+            for party in sorted(self._owned, key=harm, reverse=True):
+                for sight in sorted(self._owned[party]):
+                    if self._effort > 0 and sight in self._owned[party] and harm(party) > _BAD:
+                        changed |= self._hand_over(party, sight)
+            if not changed:
+                break
+        return math.fsum(map(harm, self._owned)), dict(self._owned)
 
     def _hand_over(self, party: str, sight: Sight) -> bool:
         rest, limit = self._owned[party] - {sight}, sight.limit
@@ -178,7 +217,8 @@ class _Search:
                 offers.append({party: rest, other: self._with(other, self._owned[other], limit)})
         if self._gain(max(offers, key=self._gain)) < self._harm(party, self._owned[party]) / 2:
             for other in self._candidates(limit):
-                for given in sorted(self._owned[other] if other != party else ()):
+                swaps = other != party and self._effort > 0
+                for given in sorted(self._owned[other] if swaps else ()):
                     taken = self._with(other, self._owned[other] - {given}, limit)
                     if self._added(other, taken) < -self._added(party, rest) - _GOOD_ENOUGH:
                         offers.append({party: self._with(party, rest, given.limit), other: taken})
@@ -191,12 +231,19 @@ class _Search:
     def _gain(self, offer: Mapping[str, _Shown]) -> float:
         return -math.fsum(self._added(party, owned) for party, owned in offer.items())
 
-    def result(self) -> Ownership:
-        found = {s.limit: (party, s) for party, owned in self._owned.items() for s in owned}
+    def _result(self, choice: Mapping[str, _Shown]) -> Ownership:
+        found = {s.limit: (party, s) for party, owned in choice.items() for s in owned}
         shown = dict(self._earlier.shown) if self._earlier else {}
-        shown |= {party: owned | shown.get(party, owned) for party, owned in self._owned.items()}
+        shown |= {party: owned | shown.get(party, owned) for party, owned in choice.items()}
         return Ownership(
             {limit: found[limit][0] for limit in self._view.limits},
             {limit: found[limit][1] for limit in self._view.limits},
             shown,
+            {
+                (party, kind, node): error
+                for party, owned in choice.items()
+                if self._harm(party, owned) > _BAD
+                for (kind, node), error in self._errors(party, owned).items()
+                if error < CLOSE and kind != DISPATCH
+            },
         )

@@ -36,7 +36,7 @@ from lemd.node.store import Store, StoreError
 from lemd.protocol.states import Event, State
 from lemd.records.clearing import ClearedDay, uncleared
 from lemd.records.codec import MalformedError, Value
-from lemd.records.messages import MESSAGE, Call, Job, Status, Topic
+from lemd.records.messages import MESSAGE, Call, Job, Status, Topic, is_of_market
 from lemd.transport.identity import certificate_path, read_certificates, read_identity
 from lemd.transport.mesh import Mesh, Topology
 from lemd.transport.router import Router
@@ -67,6 +67,7 @@ class Daemon:
         self.me, self.inputs, self.store, self.clock = inputs.node, inputs, store, clock or Clock()
         self.deadlines = deadlines or market.deadlines
         earlier = store.markets(self.deadlines.keep_shares_days)
+        self._names = tuple(sorted({known.name for known in (market, *earlier)}))
         # The market with its former members and holders, which says who links with whom.
         self.linking = with_former(market, earlier, lambda n: certificate_path(folder, n).is_file())
         ids, holders = (
@@ -107,7 +108,7 @@ class Daemon:
         self._attending: dict[Job, Attendance] = {}
         self.leader = None
         if self.me == market.substation:
-            self.leader = Leader(self.router, self.journal, self.deadlines, self._over)
+            self.leader = Leader(self.router, self.journal, self.deadlines, self._over, self._names)
         # Told of each day that a node with no state learns of.
         self.on_restored: Callable[[date], None] = lambda _: None
         self.restorer = Restorer(self)
@@ -173,6 +174,8 @@ class Daemon:
                 self._offers.answer(sender, message)
                 with suppress(StoreError):
                     self.leader.hear(sender, message)
+        elif not is_of_market(message, self._names):
+            self.mesh.complain("it sent the outcome of another market", peer=sender)
         elif sender == self.market.substation:
             if attendance := self._attending.get(message.job):
                 attendance.hear(message)
@@ -183,9 +186,7 @@ class Daemon:
         for attendance in self._attending.values():
             attendance.links_changed()
 
-    async def _attend(
-        self, work: Work, market: Market, holders: tuple[str, ...] = (), *, forgo: bool = False
-    ) -> None:
+    async def _attend(self, work: Work, market: Market, *, forgo: bool = False) -> None:
         """With `forgo`, a market that cannot clear is settled without one."""
         job, leader = work.job, self.leader
         attendance = Attendance(work, self.router, self.journal, market.substation, self.deadlines)
@@ -195,7 +196,7 @@ class Daemon:
             attendance.on_impasse = (
                 partial(self._forgo, job.day) if forgo else partial(leader.give_up, job)
             )
-            leading = asyncio.create_task(leader.lead(job, market, work.terms, holders))
+            leading = asyncio.create_task(leader.lead(job, market, work.terms))
         try:
             await attendance.attend()
         finally:
@@ -330,7 +331,7 @@ class Daemon:
                     # Its readings would go as shares to holders that its owner has not accepted.
                     log.warning("the day's holders lack consent", day=str(day))
                     work = replace(work, run=None, detail=_UNTRUSTED)
-                await self._attend(work, cleared.public.market, (first or cleared).record.holders)
+                await self._attend(work, cleared.public.market)
             except LemdError as error:
                 self._fail(job, error)
                 raise

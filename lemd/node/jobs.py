@@ -17,9 +17,10 @@ from lemd.mpc.session import Session
 from lemd.node.attendance import Work
 from lemd.node.evidence import Gathered, gather
 from lemd.node.experience import with_experience
+from lemd.node.exposure import memory_of, warn_of_limits, warn_of_members
 from lemd.node.inputs import NodeInputs
 from lemd.node.store import Store
-from lemd.protocol.accounts import keeps_shares
+from lemd.protocol.accounts import keeps_shares, stored_layout
 from lemd.protocol.clearing import clear
 from lemd.protocol.payoffs import commit_payoffs
 from lemd.protocol.settlement import settle, settled_in_absence
@@ -80,7 +81,12 @@ class Jobs:
         async def run(channel: Channel, start: Start) -> ClearedDay:
             session = _session(channel, public.market, self.identity, start)
             began, cpu = time.perf_counter(), time.process_time()
-            cleared = await clear(session, public, own, self.on_progress)
+            memory = memory_of(self.store, public)
+            warn_of_members(session.me, public, session.members, memory.earlier)
+            cleared = await clear(session, public, own, self.on_progress, memory)
+            warn_of_limits(
+                session.me, public, memory_of(self.store, public).earlier, cleared.summary
+            )
             self.usage = {
                 "seconds": time.perf_counter() - began,
                 "cpu_seconds": time.process_time() - cpu,
@@ -111,8 +117,15 @@ class Jobs:
         async def run(channel: Channel, start: Start) -> SettledDay:
             session = _session(channel, market, self.identity, start)
             found, holders = self.gather(cleared, allow_trial=allow_trial), start.previous_holders
-            stored = (first or cleared).record.holders
-            if lost := [node for node in stored if node in start.members and node not in holders]:
+            stored = stored_layout(cleared, first)
+            if session.threshold < stored.threshold:
+                log.warning(
+                    "this day of format 1 is settled at a lower threshold, as holders are away",
+                    day=str(job.day),
+                )
+            if lost := [
+                node for node in stored.holders if node in start.members and node not in holders
+            ]:
                 log.warning(
                     "the stored shares of some holders are left out", day=str(job.day), nodes=lost
                 )

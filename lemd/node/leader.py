@@ -12,6 +12,7 @@ from dataclasses import replace
 import structlog
 
 from lemd.market.public import Deadlines, Market
+from lemd.mpc.storage import ShareLayout
 from lemd.node.journal import Journal
 from lemd.node.store import StoreError
 from lemd.protocol.accounts import stored_layout
@@ -38,12 +39,18 @@ log = structlog.get_logger()
 
 
 class Leader:
-    """`over` says whether a job can no longer be tried."""
+    """`over` says whether a job can no longer be tried. `names` are the market's, old and new."""
 
     def __init__(
-        self, router: Router, journal: Journal, deadlines: Deadlines, over: Callable[[Job], bool]
+        self,
+        router: Router,
+        journal: Journal,
+        deadlines: Deadlines,
+        over: Callable[[Job], bool],
+        names: tuple[str, ...],
     ) -> None:
         self._router, self._journal, self._deadlines, self._over = router, journal, deadlines, over
+        self._names = names
         self._active: dict[Job, tuple[Coordinator, asyncio.Event]] = {}
         self._warned: set[tuple[Job, str]] = set()
         # The nodes that have not yet said that they hold the latest decision, and those that were
@@ -99,6 +106,8 @@ class Leader:
         return None
 
     def _tell(self, node: str, order: Order) -> None:
+        if isinstance(order, Decided | Failed):
+            order = replace(order, market=self._names)
         self._router.send(node, MESSAGE.write(order))
 
     def give_up(self, job: Job, reason: str) -> None:
@@ -115,9 +124,7 @@ class Leader:
             coordinator.order = Decided(job, outcome.attempt)
             wake.set()
 
-    async def lead(
-        self, job: Job, market: Market, terms: Terms, earlier_holders: tuple[str, ...]
-    ) -> None:
+    async def lead(self, job: Job, market: Market, terms: Terms) -> None:
         """Run a job's attempts until one is decided or it fails, and tell everyone."""
         coordinator = Coordinator(
             job,
@@ -126,9 +133,8 @@ class Leader:
             terms,
             lambda: os.urandom(8).hex(),
             time.monotonic(),
-            earlier_holders,
+            self._stored(job),
             self._router.mesh.obstacles,
-            self._stored_threshold(job),
         )
         wake = asyncio.Event()
         self._active[job] = coordinator, wake
@@ -162,13 +168,12 @@ class Leader:
             del self._active[job]
             self._warned = {key for key in self._warned if key[0] != job}
 
-    def _stored_threshold(self, job: Job) -> int | None:
+    def _stored(self, job: Job) -> ShareLayout | None:
         store = self._journal.store
         if job.kind == "clearing" or (cleared := store.cleared(job.day)) is None:
             return None
         first = store.settled(job.day) if job.kind == "revision" else None
-        # A day without a market has no holders, and then a threshold of -1.
-        return stored_layout(cleared, first).threshold
+        return stored_layout(cleared, first)
 
     def _decide(self, order: Decided) -> Order:
         """The commit point: nobody hears of a decision before it is on the substation's disk."""

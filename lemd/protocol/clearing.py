@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from lemd.clearing.drop_outs import Memory
 from lemd.clearing.exchange import (
     LARGEST_TERM,
     AllAgree,
@@ -46,12 +47,19 @@ from lemd.records.codec import FLAG, checked
 _REPEATED = (Opening.MULTIPLIERS, Opening.NEIGHBOUR_AVERAGES, Opening.LIMIT_TOTALS)
 # Each member goes through the whole feeder for the test of ample room, so large markets skip it.
 _MOST_FOR_AMPLE = 64
+# These outlive a session that breaks off, and such a session is never audited.
+_KEPT = {Opening.TOTALS, Opening.CARRIED_SUMS}
 
 
 async def clear(
-    session: Session, public: MarketDay, own: NodeDay, watch: Callable[[Progress], None]
+    session: Session,
+    public: MarketDay,
+    own: NodeDay,
+    watch: Callable[[Progress], None],
+    memory: Memory | None = None,
 ) -> Cleared:
-    return await answer_all(session, method_for(public, session.members, secure=True)(own), watch)
+    method = method_for(public, session.members, secure=True, memory=memory)
+    return await answer_all(session, method(own), watch)
 
 
 async def answer_all(
@@ -202,6 +210,8 @@ class _Quick(_Careful):
         return self._screened[1].copy()
 
     async def _combine(self, request: Combine) -> Slice:
+        if {request.sum_opening, request.map and request.map.opening} & _KEPT:
+            return await super()._combine(request)
         done = await combine_quickly(self._seeds, request)
         repeated = request.map is not None and request.map.opening in _REPEATED
         self._audited[request.map.opening if request.map and repeated else done] = done

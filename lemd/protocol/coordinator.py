@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 from lemd.market.public import Deadlines, Market
 from lemd.mpc.session import threshold_of
+from lemd.mpc.storage import ShareLayout
 from lemd.protocol.terms import differences, lack_of_homes
 from lemd.records.messages import Call, Decided, Failed, Job, Order, Start, Status, Terms
 
@@ -48,8 +49,8 @@ def fully_linked(market: Market, links: Mapping[str, Collection[str]]) -> list[s
 class Coordinator:
     """One job at the substation. Times are seconds on any steady clock.
 
-    `earlier_holders` stored the shares that a settlement needs, at `stored_threshold`. `obstacles`
-    says why a node has no link, where that is known.
+    `stored` describes the shares that a settlement needs. `obstacles` says why a node has no link,
+    where that is known.
     """
 
     job: Job
@@ -58,9 +59,8 @@ class Coordinator:
     terms: Terms
     new_attempt: Callable[[], str]
     began: float
-    earlier_holders: tuple[str, ...] = ()
+    stored: ShareLayout | None = None
     obstacles: Mapping[str, str] | None = None
-    stored_threshold: int | None = None
 
     def __post_init__(self) -> None:
         self._out: set[str] = set()
@@ -178,7 +178,7 @@ class Coordinator:
             awaited = set(self._last_members) & set(links).union(*links.values())
         previous_holders = tuple(
             node
-            for node in self.earlier_holders
+            for node in (self.stored.holders if self.stored else ())
             if node in members and self._statuses[node].keeps and node not in self._named
         )
         lack = self._lack(members, previous_holders)
@@ -205,10 +205,9 @@ class Coordinator:
 
     def _lack(self, members: Collection[str], previous_holders: Collection[str]) -> str | None:
         holders = len(self._holders(members))
-        stored = self.stored_threshold
         # Stored secrets are never reshared at a lower threshold, and products take 2t + 1 holders.
-        fewest = max(self.market.fewest_holders, 2 * (stored or 0) + 1)
-        needed = (threshold_of(len(self.earlier_holders)) if stored is None else stored) + 1
+        fewest = max(self.market.fewest_holders, self.stored.fewest_holders if self.stored else 0)
+        needed = self.stored.threshold + 1 if self.stored else 0
         if self.market.substation not in members:
             return "the substation cannot take part"
         if holders < fewest:

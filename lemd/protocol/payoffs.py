@@ -48,6 +48,11 @@ async def commit_payoffs(
     mine = units.schedule(cleared.schedule)
     mine += fixed_point.whole(cleared.uncertainty_share, ALPHA_BITS, 1)
     dealt = await session.deal_values(mine, lambda _: 3 * steps)
+    if cleared.carried and session.holds:
+        # The substation bears the part of nodes that are gone, which a sum below one would show.
+        root = public.market.substation
+        others = zip(*(v[2 * steps :] for node, v in dealt.items() if node != root), strict=True)
+        dealt[root] = [*dealt[root][: 2 * steps], *(2**ALPHA_BITS - sum(step) for step in others)]
     exact, shift = await _energy_payoffs(session, public, cleared, units, dealt)
 
     accounts: dict[str, Account] = {}

@@ -7,7 +7,7 @@ when they link.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Generic, Literal
@@ -110,6 +110,7 @@ class Decided:
     attempt: str
     clearing: ClearingNews | None = None
     settlement: SettlementNews | None = None
+    market: tuple[str, ...] = ()
 
     @property
     def has_news(self) -> bool:
@@ -124,6 +125,7 @@ class Failed:
     reason: str
     attempt: str | None = None
     final: bool = False
+    market: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,15 @@ class Topic(Generic[Value]):
 
 Order = Call | Start | Decided | Failed
 Message = Status | Order
+
+
+def is_of_market(order: Order, names: Collection[str]) -> bool:
+    """Whether an order may be followed in the market that has or had these `names`.
+
+    An outcome names its market. A roll call has the terms instead, and a start follows its call.
+    """
+    return isinstance(order, Call | Start) or not set(order.market).isdisjoint(names)
+
 
 _JOB = record(Job, day=DATE, kind=checked(Kind))
 _TERMS = by_name(TEXT)
@@ -177,11 +188,12 @@ _TYPES: dict[type, tuple[str, Codec[Any]]] = {
             attempt=ATTEMPT,
             clearing=Key(_CLEARING, later=True),
             settlement=Key(_SETTLEMENT, later=True),
+            market=TEXTS,
         ),
     ),
     Failed: (
         "failed",
-        record(Failed, job=_JOB, reason=TEXT, attempt=optional(ATTEMPT), final=FLAG),
+        record(Failed, job=_JOB, reason=TEXT, attempt=optional(ATTEMPT), final=FLAG, market=TEXTS),
     ),
 }
 

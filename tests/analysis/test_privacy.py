@@ -231,24 +231,26 @@ def test_a_node_opens_only_public_files_and_its_own_and_unpickles_nothing(runs):
     assert names == {"market/market.toml", "market/prices.csv", *own}
 
 
-# It has no caps and no outsiders, and no state is lost.
-NOT_ON_THIS_DAY = {"cap_levels", "cap_sums", "members_total", "own_schedule"}
+# The day has no caps, and a month is opened outside any session.
+NOT_ON_THIS_DAY = {"cap_levels", "cap_sums", "month_total"}
+OF_LIMITS = {"limit_moments", "limit_totals"}
 
 
 def test_a_real_run_opens_what_the_command_reports(runs):
     run = runs[0]
     report = json.loads(lemd("privacy", run.folder, "--silent", "6", "--json").stdout)
     everything = set()
+    opened = set(run.entry("0", DAY, "clearing").record.summary.opened_limits)
     for view in report["views"]:
         seen = {}
         for event in run.events(view["parties"][0]):
             seen |= event.get("openings", {})
         everything |= set(seen)
         # What is public anyway reaches a node outside the committee only as far as it needs it.
-        unseen = set(view["shown"]) - set(seen) - NOT_ON_THIS_DAY
+        unseen = set(view["shown"]) - set(seen) - NOT_ON_THIS_DAY - OF_LIMITS
         assert set(seen) <= set(view["shown"])
         assert unseen <= (
             set() if view["parties"][0] in report["holders"] else {"commitments", "rent"}
         )
-        assert seen.get("limit_moments", 0) == 3 * 24 * len(view["limits"])
-    assert everything == set(report["openings"]) - NOT_ON_THIS_DAY
+        assert ("limit_moments" in seen) == bool(opened.intersection(view["limits"]))
+    assert everything | OF_LIMITS == set(report["openings"]) - NOT_ON_THIS_DAY

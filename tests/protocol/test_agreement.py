@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 
 from harness.markets import DAY, random_case
 from lemd.market.public import Deadlines
+from lemd.mpc.storage import ShareLayout
 from lemd.protocol.coordinator import Coordinator, fully_linked
 from lemd.protocol.follower import Abandon, Commit, Follower, GiveUp, Move, Report, RunSession
 from lemd.protocol.states import Event, State, advance
-from lemd.records.messages import Call, Decided, Failed, Job, Start, Status
+from lemd.records.messages import Call, Decided, Failed, Job, Start, Status, is_of_market
 
 MARKET = random_case(1, 6, committee=("1", "2", "3", "4")).market
 JOB = Job(day=DAY, kind="clearing")
@@ -226,10 +227,15 @@ def test_a_committee_alone_does_not_clear_but_settles(listed, needed):
 
 def test_a_settlement_waits_for_enough_holders_to_keep_the_stored_threshold():
     market, job = homes(15, committee=None), Job(DAY, "settlement")
-    stored = {"earlier_holders": market.ids, "stored_threshold": 6}
+    stored = {"stored": ShareLayout(market.ids, 6, 16, 50)}
     failure = roll_call(coordinator_of(market, job, **stored), market.ids[:12])
     assert "12 nodes that hold shares are in, of 13 needed" in failure.reason
     assert isinstance(roll_call(coordinator_of(market, job, **stored), market.ids[:13]), Start)
+
+    format_1 = ShareLayout(market.ids, 7, 16, 50, tagged=False)
+    assert isinstance(
+        roll_call(coordinator_of(market, job, stored=format_1), market.ids[:9]), Start
+    )
 
 
 @pytest.mark.parametrize(("stayed", "members"), [("01234", "01234"), ("012", "0126")])
@@ -239,3 +245,10 @@ def test_a_newcomer_joins_after_a_break_only_if_it_is_needed(stayed, members):
     coordinator.hear("1", Status(JOB, "broken", start.attempt, suspects=("5",)), 11)
     assert isinstance(coordinator.poll(11), Call)
     assert roll_call(coordinator, (*stayed, "6"), 12).members == tuple(members)
+
+
+def test_an_outcome_counts_only_in_the_market_that_it_names():
+    for order in (Decided(JOB, FIRST), Failed(JOB, "no quorum", FIRST, final=True)):
+        assert not is_of_market(order, ["elm"])
+        assert not is_of_market(replace(order, market=("oak",)), ["elm"])
+        assert is_of_market(replace(order, market=("elm", "elm and oak")), ["elm"])
