@@ -105,11 +105,13 @@ def _opened_limits(market: Market, file: Path) -> list[str]:
 
     cure = "give the result.json of a secure simulation of this market"
     try:
-        names = json.loads(read_bytes(file, str(file)))["opened_limits"]
+        found = json.loads(read_bytes(file, str(file)))
+        # The central solver screens nothing, so its empty list would hide every leak.
+        names = None if found["solver"] == "central" else found["opened_limits"]
     except (ValueError, KeyError, TypeError, RecursionError):
         names = None
     if not isinstance(names, list):
-        raise InputError(f"{file}: it has no list of opened_limits; {cure}")
+        raise InputError(f"{file}: it does not say which limits were opened; {cure}")
     known = [limit.name for limit in market_limits(market)]
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"{file}: the market has no limit {str(unknown[0])[:80]!r}; {cure}")

@@ -192,7 +192,7 @@ class _Search:
                 self._owned.move_to_end(party)
 
     def _improved(self) -> tuple[float, dict[str, _Shown]]:
-        """Relieve the parties that do much harm, the worst first. Returns the harm and the choice."""
+        """Relieve the parties that do much harm, the worst first. Returns all harm, and how."""
 
         def harm(party: str) -> float:
             return self._harm(party, self._owned[party])

@@ -120,15 +120,19 @@ def test_the_command_with_absent_nodes_and_with_a_days_result(tmp_path):
         assert min(errors.get(SIGMA, 1) for errors in view["estimates"].values()) > EXACT
 
     result = tmp_path / "result.json"
-    result.write_text(json.dumps({"opened_limits": ["line 4-9", "voltage at bus 15"]}))
+    result.write_text(
+        json.dumps({"solver": "secure", "opened_limits": ["line 4-9", "voltage at bus 15"]})
+    )
     told = lemd("privacy", example, "--result", result)
     assert told.returncode == 1
     assert (
         "CLOSE: can estimate node 14's σ to 1.6 %, from the sums of voltage at bus 15"
         in told.stdout
     )
-    result.write_text(json.dumps({"opened_limits": ["line 4-9"]}))
+    result.write_text(json.dumps({"solver": "admm", "opened_limits": ["line 4-9"]}))
     assert lemd("privacy", example, "--result", result).returncode == 0
+    result.write_text(json.dumps({"solver": "central", "opened_limits": []}))
+    assert lemd("privacy", example, "--result", result).returncode == 2
 
 
 @pytest.mark.parametrize(
@@ -138,7 +142,7 @@ def test_the_command_with_absent_nodes_and_with_a_days_result(tmp_path):
         (["--absent", "77"], 2, "--absent: 77 is not a node"),
         (["--absent", "3", "--dropped", "3"], 2, "3 is also --absent"),
         (["--absent", "1,2,3,4,5,6,7,8"], 0, "8 nodes that hold shares are in, of 9 needed"),
-        (["--result", example_folder() / "prices.csv"], 2, "has no list of opened_limits"),
+        (["--result", example_folder() / "prices.csv"], 2, "does not say which limits"),
     ],
 )
 def test_the_command_explains_what_it_cannot_do(options, code, words):
