@@ -12,6 +12,7 @@ from lemd.market.public import Market
 from lemd.node.clock import Clock
 from lemd.node.editions.exchange import next_to_clear, shelve_published
 from lemd.node.editions.files import (
+    BEFORE,
     by_invitation,
     edition_paths,
     read_public_files,
@@ -42,6 +43,9 @@ class PublicSide:
     def __init__(self, market_file: Path, store: Store, node: str) -> None:
         self._folder, self._store, self._node = market_file.parent, store, node
         given, draft = read_public_files(market_file), bool(edition_paths(self._folder))
+        before = self._folder / BEFORE / "market.toml"
+        if draft and before.is_file() and Shelf.stored(store) is None:
+            Shelf.open(store, node, read_public_files(before), draft=True)
         self._given, self.shelf = given, Shelf.open(store, node, given, draft=draft)
         if draft and node == given.market.substation:
             signer = read_certificates(self._folder, [node])[node]

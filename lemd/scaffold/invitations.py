@@ -18,11 +18,13 @@ from lemd.formats.text import read_text
 from lemd.market.public import Market
 from lemd.node.clock import Calendar, Clock
 from lemd.node.editions.files import (
+    BEFORE,
     EDITIONS,
     checked_certificates,
     edition_paths,
     read_public_files,
     read_record,
+    write_public_files,
 )
 from lemd.records.codec import MalformedError, Value
 from lemd.records.editions import (
@@ -126,6 +128,8 @@ class Organiser:
         holds = node in grown.holders
         edition = self._edition(files, first_day, _NOTICE_DAYS if holds else _JOINING_DAYS)
         if grown != market:
+            if not edition_paths(self._folder) and not self.files.unkeyed:
+                write_public_files(self.files, self._folder / BEFORE)
             replace_file(self._file.resolve(), _edited(self._file, entry, grown))
         replace_file(certificate_path(self._folder, node), text)
         self._write(edition)

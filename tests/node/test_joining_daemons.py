@@ -111,6 +111,18 @@ def test_founding_joining_and_a_new_committee(tmp_path, monkeypatch):
         assert (third.record.members, third.record.holders) == (tuple("0124"), tuple("012"))
         assert third.public.prices.import_tariff[0] == 30
 
+        # Node 4 leaves, with both of its days still to be settled.
+        change_market(organiser, nodes=nodes.market.nodes[:4])
+        before = {node: nodes.log(node).count(come) for node in "124"}
+        run("publish", organiser, "--from", DAY + timedelta(days=3))
+        until(lambda: all(nodes.log(n).count(come) > before[n] for n in "124"))
+        for node in "12":
+            consent(nodes.state(node))
+        nodes.at(2, "00:00")
+        nodes.logs("12", changed, 4)
+        nodes.logs("04", changed, 3)
+        nodes.logs("4", "has left the market")
+
         # The days in flight settle among their own holders, and node 3 gives the new ones nothing.
         nodes.at(3, "06:00")
         for day in DAYS[1:]:
@@ -124,12 +136,24 @@ def test_founding_joining_and_a_new_committee(tmp_path, monkeypatch):
         ]
         assert nodes.output("4", DAYS[0], "statement.json") is None
         transcript = nodes.state("1") / f"out/{DAYS[2]}/transcript.json"
-        assert "holds for all 5" in run(
-            "verify", transcript, "--market", nodes.state("1") / "public"
-        )
+        assert "holds for all 5" in run("verify", transcript, "--market", transcript.parent)
+
+        # Node 2 loses its state and changes its key. Its folder still has the founders' files.
+        assert all(nodes.log(node).count('"started"') == 1 for node in "1234")
+        nodes.kill("2")
+        shutil.rmtree(nodes.state("2"))
+        run("keygen", nodes.home("2"), "--node", "2", "--replace")
+        shutil.copy(nodes.home("2") / "certs/2.pem", organiser / "certs")
+        run("publish", organiser)
+        nodes.logs("0", changed, 4)
+        nodes.launch("2")
+        nodes.logs("2", '"started"', 2)
+        until(lambda: waiting(nodes.state("1"))["changes"])
+        (change,) = waiting(nodes.state("1"))["changes"]
+        assert f"Node 2 has another key: {waiting(nodes.state('2'))['own_key']}" in change
+        until(lambda: "held by 0, 1, 2," in " ".join(waiting(nodes.state("2"))["changes"]))
 
         for node in nodes.ids:
             assert "unexpected error" not in nodes.log(node), nodes.log(node)
             nodes.kill(node, signal.SIGTERM)
         assert not any(nodes.wait().values())
-        assert all(nodes.log(node).count('"started"') == 1 for node in "1234")

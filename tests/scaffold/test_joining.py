@@ -18,7 +18,7 @@ from lemd.formats.folder import write_case
 from lemd.formats.market_file import read_market
 from lemd.formats.node_file import read_node
 from lemd.market.grid import Grid, Line
-from lemd.market.public import Method, Node, PriceSource, Risk, SettlementRules
+from lemd.market.public import Method, Node, PriceSource, Risk, SettlementRules, WeatherSource
 from lemd.node.clock import Clock
 from lemd.node.editions.exchange import shelve_published
 from lemd.node.editions.files import edition_paths, read_public_files, read_record
@@ -86,7 +86,9 @@ def test_a_new_holder_raises_the_quorum_and_gives_a_weeks_notice(organiser, tmp_
 
 def test_join_asks_on_a_terminal(organiser, tmp_path):
     (tmp_path / "past.csv").write_text("time,kw\n")
-    answers = ["mqtt://127.0.0.1", "shely", "shelly", "meter7", "nope.csv", "past.csv", "9.5", "4"]
+    answers = ["mqtt://127.0.0.1", "shely", "shelly", "meter7", "nope.csv", "past.csv"]
+    answers += ["6.5", "", "135", "9.5", "4"]
+    change_market(organiser, weather=WeatherSource(50.0, 10.0, "http://127.0.0.1:1/"))
     keyboard, terminal = os.openpty()
     os.write(keyboard, "\n".join([*answers, ""]).encode())
     words = [*LEMD, "join", invited(organiser), "home"]
@@ -98,6 +100,7 @@ def test_join_asks_on_a_terminal(organiser, tmp_path):
     own = read_node(tmp_path / "home/nodes/9.toml", None)
     assert own.history == tmp_path / "past.csv" and own.assets["battery"].capacity_kwh == 9.5
     assert own.mqtt.meter.drawn[0].topic == "meter7/status/emdata:0"
+    assert [(p.peak_kw, p.tilt_deg, p.azimuth_deg) for p in own.panels] == [(6.5, 30, 135)]
 
 
 def test_a_file_that_was_changed_on_its_way_admits_nobody(organiser, tmp_path):
@@ -225,6 +228,13 @@ def test_the_files_in_force(organiser, tmp_path):
         shelf, signer = PublicSide(file, store, "0").shelf, read_certificates(organiser, "0")["0"]
         assert "did not sign it" in shelve_published(shelf, organiser, signer)[0]
         assert in_force(LATER) == 15
+
+
+def test_a_substation_that_lost_its_state_lets_no_newcomer_in_early(organiser, tmp_path):
+    bring_in(organiser, tmp_path / "home", "9", "--bus", "b1", admit=("--from", LATER))
+    with Store.open(tmp_path / "state", "0") as store:
+        side = PublicSide(organiser / "market.toml", store, "0")
+        assert ["9" in side.in_force(day, Clock()).market.ids for day in (DAY, LATER)] == [0, 1]
 
 
 def test_a_day_that_is_given_up_after_a_change_keeps_its_members_and_tariffs():

@@ -18,6 +18,8 @@ from lemd.transport.identity import Certificate, certificate_path, read_certific
 # In the organiser's folder, and in that of a member who came by invitation.
 EDITIONS = "editions"
 REPLY_SUFFIX = ".reply"
+# The files from before the first admission, for a substation that loses its state.
+BEFORE = f"{EDITIONS}/before"
 
 
 def read_public_files(market_file: Path) -> PublicFiles:
