@@ -72,10 +72,10 @@ def _build(
 
     def margin(shares: Expression, prefix: str) -> Expression:
         spread = cp.Variable(shares.shape)
-        sides = [
-            cp.vec(shares - stack(f"{prefix}offset_kw"), "C"),
-            stack(f"{prefix}floor_kw").ravel(),
-        ]
+        # With no floor, a full transformer's cone has a tip where the homes hold all reserve, and
+        # the reserve price could then be anything in a range. Rounded, it is the homes' own price.
+        floor_kw = np.maximum(stack(f"{prefix}floor_kw"), 2e-7 * totals.power_kw)
+        sides = [cp.vec(shares - stack(f"{prefix}offset_kw"), "C"), floor_kw.ravel()]
         constraints.append(cp.SOC(cp.vec(spread, "C"), cp.vstack(sides), axis=0))
         return sparse.diags_array(stack("z")) @ spread
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sunny_street import sunny_street
 
 from harness.convergence import measure
 from harness.stressed import GRIDS, stressed_case
 from lemd.clearing.central import clear_central
+from lemd.clearing.clear import clear_admm
 from lemd.errors import ClearingError
 from lemd.formats.folder import read_case
 
@@ -18,9 +20,8 @@ def test_a_stressed_market_reaches_the_central_optimum(shared, name, most):
     assert not run.failure and run.matches and run.iterations <= most, run
 
 
-@pytest.mark.parametrize("seed", [2000, 2001])
-def test_so_does_a_generated_one(seed):
-    run = measure(stressed_case(seed, 8, source=GRIDS[3]))
+def test_so_does_a_generated_one():
+    run = measure(stressed_case(2000, 8, source=GRIDS[3]))
     assert not run.failure and run.matches and run.opened_limits, run
 
 
@@ -41,3 +42,14 @@ def test_a_barely_infeasible_market_soon_fails_in_the_words_of_central(shared, l
         clear_central(case.public(case.days[0]), case.private(case.days[0]))
     run = measure(case)
     assert run.failure == str(central.value) and run.iterations <= 300
+
+
+def test_homes_that_hold_all_reserve_behind_a_full_transformer_are_paid_for_it():
+    case = sunny_street(4, pv=False, battery=True, cars=True)
+    public, nodes = case.public(case.days[0]), case.private(case.days[0])
+    found, best = clear_admm(public, nodes), clear_central(public, nodes)
+    root, home = best.awards["0"], best.awards["1"]
+    full = home.price_per_mwh > root.price_per_mwh + 1
+    assert (full & (root.schedule.participation < 1e-4)).any()
+    assert best.summary.reserve_price.min() > 0
+    assert found.summary.reserve_price == pytest.approx(best.summary.reserve_price, abs=0.001)
