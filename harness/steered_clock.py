@@ -11,10 +11,10 @@ class SteeredClock:
     """The time lies in a mapped file. `speed` tells the daemons how fast it can run at most."""
 
     def __init__(self, path, speed, start=None):
-        self._path, self.speed = Path(path), speed
+        self.path, self.speed = Path(path), speed
         if start is not None:
-            self._path.write_bytes(bytes(8))
-        with self._path.open("r+b") as file:
+            self.path.write_bytes(bytes(8))
+        with self.path.open("r+b") as file:
             self._time = memoryview(mmap.mmap(file.fileno(), 8)).cast("d")
         if start is not None:
             self.set(start)
@@ -28,7 +28,7 @@ class SteeredClock:
     @property
     def hook(self):
         """For `Community.start`: it makes the daemon follow this clock."""
-        return partial(_follow, self._path, self.speed)
+        return partial(_follow, self.path, self.speed)
 
 
 def _follow(path, speed):

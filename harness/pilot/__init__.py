@@ -1,0 +1,1 @@
+"""A month in a street: real daemons, a real broker, and made-up homes that speak MQTT."""
