@@ -271,7 +271,7 @@ def test_only_the_coupled_day_ahead_auction_becomes_spot(tmp_path):
         holds(prices(tmp_path, text, columns=(word,)), other)
 
 
-@pytest.mark.parametrize("kind", [*METER_FORMATS.keys() - {"eda"}])
+@pytest.mark.parametrize("kind", sorted(METER_FORMATS.keys() - {"eda"}))
 def test_the_limits_on_values_and_series_hold(tmp_path, monkeypatch, kind):
     text = METER_FORMATS[kind]([Flow(f"P{n}", False, NEM_STEPS) for n in range(3)])
     for limit, value in (("MAX_READINGS", 100), ("MAX_SERIES", 1)):
