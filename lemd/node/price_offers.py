@@ -10,16 +10,19 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import structlog
 
 from lemd.errors import PriceError
+from lemd.formats.market_file import market_digest
 from lemd.formats.text import printable
 from lemd.market.public import Prices
 from lemd.market.timeline import Day
 from lemd.node.ports import PricePort
+from lemd.protocol.terms import differences
 from lemd.records.market import PRICES
 from lemd.records.messages import Status
 from lemd.records.offers import PRICE_DISPUTE, PRICE_OFFER, PriceDispute, PriceOffer
@@ -76,6 +79,10 @@ class PriceOffers:
         daemon.listen(PRICE_OFFER, self._offered)
         daemon.listen(PRICE_DISPUTE, self._disputed)
 
+    @cached_property
+    def _market_digest(self) -> str:
+        return market_digest(self._daemon.market)
+
     def prices(self, day: Day, notes: list[str] | None = None) -> Prices:
         found = self._rounds.get(day.date)
         return found.in_use.prices if found and found.in_use else self._own.prices(day, notes)
@@ -96,8 +103,9 @@ class PriceOffers:
         found = self._rounds[day.date] = _Round(day, own, own)
         daemon.alerts.clear("other prices")
         if daemon.leader and own:
-            for node in daemon.mesh.links:
-                daemon.send(node, PRICE_OFFER, own)
+            for node, link in daemon.mesh.links.items():
+                if link.same_market:
+                    daemon.send(node, PRICE_OFFER, own)
         try:
             while True:
                 found.changed.clear()
@@ -119,8 +127,10 @@ class PriceOffers:
         """At the substation: offer the prices to a node that answers the call without them."""
         found = self._rounds.get(status.job.day) if status.job.kind == "clearing" else None
         waits = status.state in ("ready", "asking")
-        if found and found.own and waits and status.terms.get("prices") != _digest(found.own):
-            self._daemon.send(node, PRICE_OFFER, found.own)
+        if found and found.own and waits:
+            ours = {"market file": self._market_digest, "prices": _digest(found.own)}
+            if not status.terms or differences(ours, status.terms) == ["prices"]:
+                self._daemon.send(node, PRICE_OFFER, found.own)
 
     def _offered(self, sender: str, offer: PriceOffer) -> None:
         daemon, found = self._daemon, self._rounds.get(offer.day)

@@ -54,4 +54,6 @@ def lack_of_homes(market: Market, members: Iterable[str]) -> str | None:
 
 
 def differences(ours: Terms, theirs: Terms) -> list[str]:
-    return [name for name, value in ours.items() if theirs.get(name) != value]
+    """Prices hold the market file's tariffs, so they are compared only where that is the same."""
+    names = [name for name, value in ours.items() if theirs.get(name) != value]
+    return [name for name in names if name != "prices" or "market file" not in names]

@@ -35,7 +35,7 @@ class Link(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self.certificate = b""
         self.peer: str | None = None
-        self.greeted = False
+        self.greeted = self.same_market = False
         self.fault: str | None = None
         self.quiet_ticks = 0
         self.closed = asyncio.Event()

@@ -215,7 +215,8 @@ class Mesh:
         if version != PROTOCOL:
             link.drop(f"the protocol version differs: it has {version}, this node {PROTOCOL}")
             return
-        if market != self._hello["market"]:
+        link.same_market = market == self._hello["market"]
+        if not link.same_market:
             log.warning("the peer's market file differs from this node's", peer=peer)
         if old := self.links.get(peer):
             old.drop()

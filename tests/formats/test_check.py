@@ -88,7 +88,7 @@ def test_a_household_checks_its_own_files_and_hears_of_the_committee(folder):
         path.unlink()
     done = lemd("check", folder, "--node", "2")
     assert done.returncode == 0, done.stderr
-    assert "honest majority of the committee (0, 1, 3): any 2 of them" in done.stdout
+    assert "Privacy rests on the committee (0, 1, 3): any 2 of them" in done.stdout
 
 
 @pytest.mark.parametrize("name", ["example", "street"])

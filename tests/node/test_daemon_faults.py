@@ -108,7 +108,7 @@ def test_the_rest_clear_without_a_node_whose_energy_is_imbalance(
         for node in rest:
             payoff = nodes.entry(node, DAY, "clearing").own.award.energy_payoff
             assert payoff == pytest.approx(optimum[node].energy_payoff, abs=0.01)
-        opened = next(event["openings"] for event in nodes.events("2") if "openings" in event)
+        *_, opened = (event["openings"] for event in nodes.events("2") if "openings" in event)
         assert ("totals" in opened) == (fault is None), "two sessions' totals differ by a σ"
 
         if fault:
