@@ -26,6 +26,7 @@ from lemd.protocol.follower import (
     Move,
     Report,
     RunSession,
+    pace_seconds,
 )
 from lemd.records.messages import MESSAGE, Decided, Job, Order, Start, Status, Terms
 from lemd.transport.channel import Channel
@@ -33,7 +34,8 @@ from lemd.transport.router import Router
 
 log = structlog.get_logger()
 
-_DEBOUNCE_SECONDS = 0.03
+# Changes of links are reported together, after this part of the pace.
+_DEBOUNCE = 0.03
 
 
 class DayFailedError(ClearingError):
@@ -67,6 +69,7 @@ class Attendance:
         self._work, self._router, self._journal = work, router, journal
         self._substation, self._deadlines = substation, deadlines
         self._prepared = journal.store.outcome(work.job)
+        self._pace = pace_seconds(len(router.mesh.topology.nodes))
         first = Status(work.job, "ready" if work.run else "asking", None, work.terms)
         self._follower = Follower(
             router.me,
@@ -75,6 +78,7 @@ class Attendance:
             deadlines,
             self._prepared.attempt if self._prepared else None,
             time.monotonic(),
+            self._pace,
         )
         self._orders: list[Order] = []
         self._wake = asyncio.Event()
@@ -94,7 +98,7 @@ class Attendance:
             self._do(self._follower.relinked(time.monotonic()))
 
         if not self._relinking:
-            self._relinking = asyncio.get_running_loop().call_later(_DEBOUNCE_SECONDS, report)
+            self._relinking = asyncio.get_running_loop().call_later(_DEBOUNCE * self._pace, report)
 
     async def attend(self) -> None:
         """Go on until the job's final outcome is stored, or raise a LemdError."""

@@ -22,6 +22,7 @@ from lemd.errors import PeerError
 from lemd.formats.market_file import market_digest
 from lemd.mpc.session import threshold_of
 from lemd.node.store import StoreError
+from lemd.protocol.follower import pace_seconds
 from lemd.protocol.settlement import settled_in_absence
 from lemd.records.clearing import CLEARING_RECORD, ClearedDay
 from lemd.records.market import MARKET_DAY
@@ -74,7 +75,8 @@ class Restorer:
 
     async def run(self) -> None:
         """Ask until enough have answered. A message may be lost, so the questions are repeated."""
-        pause = 0.1
+        pace = pace_seconds(len(self._daemon.market.nodes))
+        pause = pace / 10
         while not self.restored.is_set():
             for node in self._sources:
                 if node not in self._lists:
@@ -85,7 +87,7 @@ class Restorer:
                     self._daemon.send(node, ASK, day)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.restored.wait(), pause)
-            pause = min(1.5 * pause, 1.0)
+            pause = min(1.5 * pause, pace)
 
     def _answer(self, sender: str, day: date | None) -> None:
         if self._daemon.market.substation not in (sender, self._daemon.me):

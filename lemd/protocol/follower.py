@@ -14,6 +14,13 @@ from lemd.records.messages import Call, Decided, Failed, Order, Standing, Start,
 
 # A roll call that is over within this time is not worth a write to disk.
 _BRIEF_SECONDS = 0.5
+# The most messages a second that all nodes together repeat to the substation.
+_MOST_REPEATS = 100
+
+
+def pace_seconds(nodes: int) -> float:
+    """How long a waiting node lets pass before it says the same again."""
+    return max(1.0, nodes / _MOST_REPEATS)
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,8 @@ Effect = Report | Move | RunSession | Abandon | Differ | Commit | GiveUp
 class Follower:
     """One job at one node. Times are seconds on any steady clock.
 
-    `status` is its first report. `prepared` is the attempt whose outcome it has on disk.
+    `status` is its first report. `prepared` is the attempt whose outcome it has on disk. It repeats
+    a report after `pace` while it waits.
     """
 
     def __init__(
@@ -82,9 +90,10 @@ class Follower:
         deadlines: Deadlines,
         prepared: str | None,
         now: float,
+        pace: float = 1.0,
     ) -> None:
         self._me, self._substation, self._deadlines = me, substation, deadlines
-        self.status, self._prepared = status, prepared
+        self.status, self._prepared, self._pace = status, prepared, pace
         self._takes_part = status.state == "ready"
         self._heard = self._reported = self._called = now
         self._earlier: set[str | None] = set()
@@ -109,7 +118,7 @@ class Follower:
         if (state != "running" or self._stalled) and now - self._heard > patience:
             return self._end(GiveUp(None))
         tick = deadlines.silence_seconds / 5
-        due = now - self._reported >= (tick if state == "running" else min(tick, 1))
+        due = now - self._reported >= (tick if state == "running" else min(tick, self._pace))
         return [self._report(now)] if due else []
 
     def relinked(self, now: float) -> list[Effect]:

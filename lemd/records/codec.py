@@ -69,7 +69,9 @@ def converted(
 
 def hexadecimal(size: int) -> Codec[str]:
     """`size` bytes in lower-case hex."""
-    return checked(Annotated[str, Field(pattern=f"^[0-9a-f]{{{2 * size}}}$")])
+    length = 2 * size
+    shape = Field(pattern="^[0-9a-f]*$", min_length=length, max_length=length)
+    return checked(Annotated[str, shape])
 
 
 def floats(steps: int | None = None) -> Codec[Floats]:

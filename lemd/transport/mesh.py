@@ -19,7 +19,8 @@ from lemd.transport.link import Frame, Link
 
 PROTOCOL = 2
 _TICKS = 5  # heartbeats within the time after which a silent peer is gone
-_MOST_HANDSHAKES = 256
+# Room for this many handshakes, beside one with each peer, as all dial at once after a restart.
+_SPARE_HANDSHAKES = 256
 
 log = structlog.get_logger()
 
@@ -131,7 +132,7 @@ class Mesh:
             except OSError:
                 await asyncio.sleep(0.1)
                 continue
-            if len(self._handshakes) >= _MOST_HANDSHAKES:
+            if len(self._handshakes) >= len(self._names) + _SPARE_HANDSHAKES:
                 # The oldest goes, so that stalled strangers cannot keep a peer out.
                 oldest = next(iter(self._handshakes))
                 del self._handshakes[oldest]
