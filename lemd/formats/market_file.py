@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import time
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
@@ -385,6 +386,7 @@ def format_market(market: Market) -> str:
     return "\n".join([*text, *tables("", data)]) + "\n"
 
 
+@lru_cache(maxsize=4)
 def market_digest(market: Market) -> str:
     """A hash of the market's meaning, which transcripts of format 1 are bound to.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lemd.errors import LemdError
 from lemd.market.timeline import Floats
+from lemd.mpc.words import LIMBS
 
 # Plain sums keep this many bits after the point, enough for squares of tiny residuals.
 SUM_BITS = 110
@@ -22,11 +23,15 @@ class RangeError(LemdError):
     """A value would wrap around in the field."""
 
 
-def whole(values: Floats, fraction_bits: int, range_bits: int) -> list[int]:
-    """Each value times 2**fraction_bits, rounded. Its size must be below 2**range_bits."""
+def _rounded(values: Floats, fraction_bits: int, range_bits: int) -> Floats:
     if not np.all(abs(values) < 2.0**range_bits):
         raise RangeError("a value is too large to share, or is not a number")
-    return list(map(int, np.rint(np.ldexp(values, fraction_bits)).ravel().tolist()))
+    return np.asarray(np.rint(np.ldexp(values, fraction_bits)).ravel())
+
+
+def whole(values: Floats, fraction_bits: int, range_bits: int) -> list[int]:
+    """Each value times 2**fraction_bits, rounded. Its size must be below 2**range_bits."""
+    return list(map(int, _rounded(values, fraction_bits, range_bits).tolist()))
 
 
 def exact(values: Floats) -> list[int]:
@@ -38,16 +43,23 @@ def plain_rows(values: Floats) -> list[int]:
     return whole(values, ROW_BITS, _ROW_RANGE_BITS)
 
 
-def dithered_rows(values: Floats) -> list[int]:
-    """For a map whose result is opened. These have ROW_BITS + DITHER_BITS after the point."""
-    width = DITHER_BITS // 8
-    noise, half = os.urandom(width * values.size), 1 << DITHER_BITS - 1
-    return [
-        (value << DITHER_BITS) - half + int.from_bytes(noise[start : start + width])
-        for value, start in zip(plain_rows(values), range(0, len(noise), width), strict=True)
-    ]
+def dithered_rows(values: Floats) -> bytes:
+    """Words for a map whose result is opened, with ROW_BITS + DITHER_BITS after the point."""
+    rounded, low = _rounded(values, ROW_BITS, _ROW_RANGE_BITS).astype(np.int64), DITHER_BITS // 32
+    limbs = np.empty((len(rounded), LIMBS), "<u4")
+    limbs[:, :low] = np.frombuffer(os.urandom(4 * low * len(rounded)), "<u4").reshape(-1, low)
+    # The dither has a sign, so that its mean is zero, and a negative one borrows from the value.
+    rounded -= limbs[:, low - 1] >> 31
+    limbs[:, low], limbs[:, low + 1] = rounded & 0xFFFFFFFF, (rounded >> 32) & 0xFFFFFFFF
+    limbs[:, low + 2 :] = ((rounded >> 63) & 0xFFFFFFFF)[:, None]
+    return limbs.tobytes()
 
 
-def real(values: list[int], fraction_bits: int) -> Floats:
-    """Signed whole numbers as the real ones that they stand for."""
-    return np.asarray(np.ldexp(list(map(float, values)), -fraction_bits), dtype=float)
+def real(words: bytes, fraction_bits: int) -> Floats:
+    """Signed words as the real numbers that they stand for, alike to the bit on any machine."""
+    limbs = np.frombuffer(words, "<u4").reshape(-1, LIMBS)
+    negative = limbs[:, -1] >> 31
+    size = np.zeros(len(limbs))
+    for limb in (limbs ^ (negative * np.uint32(0xFFFFFFFF))[:, None]).T[::-1]:
+        size = size * 2.0**32 + limb
+    return np.asarray(np.ldexp(np.where(negative, -size - 1, size), -fraction_bits))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from lemd.market.openings import Opening
 from lemd.mpc.field import SEED_BYTES, Vector, check_size, complete, expand, random_share
-from lemd.mpc.words import WORD_BYTES, add_words, from_words, to_words
+from lemd.mpc.words import WORD_BYTES, add_words
 
 if TYPE_CHECKING:
     from lemd.mpc.session import Session
@@ -59,8 +59,8 @@ class Seeds:
             check_size(node, seed, 1)
         return cls(session, given, taken)
 
-    async def combine(self, values: Sequence[int], linear: LinearRound) -> list[int]:
-        """This member's outputs and the sums, from its `values`, in 2N + t messages in all.
+    async def combine(self, words: bytes, linear: LinearRound) -> bytes:
+        """This member's outputs and the sums, from its `words`, in 2N + t messages in all.
 
         The t + 1 holders whose turn it is hold additive shares. All but the last, the leader,
         expand theirs. They mask their shares of each output from the same seeds, so the leader
@@ -72,9 +72,9 @@ class Seeds:
         *helpers, leader = (
             session.holders[(self._turn + n) % count] for n in range(session.threshold + 1)
         )
-        given, wanted = len(values) * WORD_BYTES, linear.outputs(session.me) * WORD_BYTES
+        given, wanted = len(words), linear.outputs(session.me) * WORD_BYTES
         pads = add_words(
-            [to_words(values) + bytes(wanted)]
+            [words + bytes(wanted)]
             + [expand(_key(self._given[node], tag), given + wanted) for node in helpers]
         )
         channel.send(leader, tag, pads[:given])
@@ -85,12 +85,12 @@ class Seeds:
             await self._lead(linear, helpers, tag, *tags)
         size = linear.outputs(session.me) + linear.summed
         if not size:
-            return []
+            return b""
         masked = (await channel.collect([leader], tags[1]))[leader]
         check_size(leader, masked, size)
         session.note(linear.opening, size - linear.summed)
         session.note(linear.sum_opening, linear.summed)
-        return from_words(add_words([masked, pads[given:] + bytes(len(masked) - wanted)]))
+        return add_words([masked, pads[given:] + bytes(len(masked) - wanted)])
 
     def _mapped(self, linear: LinearRound, shares: Mapping[str, bytes]) -> bytes:
         """A share of all members' outputs in a row, and of the sums."""

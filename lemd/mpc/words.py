@@ -14,6 +14,7 @@ import numpy as np
 from gmpy2 import mpz
 
 WORD_BYTES = 32
+LIMBS = WORD_BYTES // 4
 _BITS = 8 * WORD_BYTES
 _MODULUS = 2**_BITS
 _LANE = 2 * _BITS
@@ -36,7 +37,7 @@ def add_words(plus: Sequence[bytes], minus: Sequence[bytes] = ()) -> bytes:
     limbs = np.frombuffer(b"".join(plus), "<u4").reshape(len(plus), -1).sum(0, np.int64)
     if minus:
         limbs -= np.frombuffer(b"".join(minus), "<u4").reshape(len(minus), -1).sum(0, np.int64)
-    columns = limbs.reshape(-1, WORD_BYTES // 4).T
+    columns = limbs.reshape(-1, LIMBS).T
     for place in range(1, len(columns)):
         columns[place] += columns[place - 1] >> 32
     return bytes(limbs.astype("<u4").tobytes())

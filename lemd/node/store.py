@@ -6,10 +6,11 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,15 @@ MIGRATIONS = [
     );
     """
 ]
+
+
+def _read(codec: Codec[Any], text: str) -> Any:
+    return codec.read(json.loads(text))
+
+
+# A day's public side is read often, and takes a time that grows with the market.
+_read_public = lru_cache(maxsize=4)(_read)
+_Reader = Callable[[Codec[Any], str], Any]
 
 
 class StoreError(LemdError):
@@ -198,9 +208,10 @@ class Store:
         with self._writing() as connection:
             _put_status(connection, status)
 
-    def _decoded(self, codec: Codec[Value], text: str) -> Value:
+    def _decoded(self, codec: Codec[Value], text: str, read: _Reader = _read) -> Value:
         try:
-            return codec.read(json.loads(text))
+            found: Value = read(codec, text)
+            return found
         except NewerFormatError as error:
             raise InputError(f"{self.folder / FILE}: a record {error}; upgrade lemd") from None
         except ValueError as error:
@@ -233,7 +244,7 @@ class Store:
         attempt, final, public, record, own, shares = row
         return ClearedDay(
             attempt,
-            self._decoded(MARKET_DAY, public),
+            self._decoded(MARKET_DAY, public, _read_public),
             self._decoded(CLEARING_RECORD, record),
             None if own == _NOTHING else self._decoded(_OWN_CLEARING, own),
             shares,

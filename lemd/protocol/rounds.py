@@ -16,7 +16,7 @@ from lemd.mpc.decoding import fingerprint
 from lemd.mpc.field import ELEMENT_BYTES, Vector, signed, total
 from lemd.mpc.seeds import LinearRound, Seeds
 from lemd.mpc.session import Session
-from lemd.mpc.words import Words
+from lemd.mpc.words import WORD_BYTES, Words, from_words, to_words
 from lemd.records.codec import FLAG
 
 _Row = TypeVar("_Row", Vector, Words)
@@ -24,15 +24,15 @@ _Row = TypeVar("_Row", Vector, Words)
 
 @dataclass(frozen=True, eq=False)
 class Exchanged:
-    """The whole numbers that a member gave to a round, and those that it got."""
+    """The words that a member gave to a round, and those that it got."""
 
     request: Combine
-    given: list[int]
-    opened: list[int]
+    given: bytes
+    opened: bytes
 
     @property
     def answer(self) -> Slice:
-        linear, size = self.request.map, len(self.opened) - len(self.request.summed)
+        linear, size = self.request.map, len(self.opened) - len(self.request.summed) * WORD_BYTES
         rows = np.zeros((0, 0))
         if linear:
             bits = fixed_point.ROW_BITS + fixed_point.DITHER_BITS + linear.shift
@@ -40,8 +40,8 @@ class Exchanged:
         return Slice(rows, fixed_point.real(self.opened[size:], fixed_point.SUM_BITS))
 
 
-def _given(request: Combine) -> list[int]:
-    return fixed_point.dithered_rows(request.rows) + fixed_point.exact(request.summed)
+def _given(request: Combine) -> bytes:
+    return fixed_point.dithered_rows(request.rows) + to_words(fixed_point.exact(request.summed))
 
 
 def _inputs(request: Combine, node: str) -> int:
@@ -96,11 +96,11 @@ async def combine_quickly(seeds: Seeds, request: Combine) -> Exchanged:
 
 async def combine_checked(session: Session, request: Combine) -> Exchanged:
     given, summed = _given(request), len(request.summed)
-    dealt = await session.deal(given, lambda node: _inputs(request, node) + summed)
+    dealt = await session.deal(from_words(given), lambda node: _inputs(request, node) + summed)
     parts = [(request.map.opening, _outputs(request, session.me))] if request.map else []
     parts += [(request.sum_opening, summed)] if request.sum_opening else []
     opened = await session.open(parts, _results(session, request, dealt) if dealt else {})
-    return Exchanged(request, given, list(map(signed, opened)))
+    return Exchanged(request, given, to_words(map(signed, opened)))
 
 
 async def audit(session: Session, rounds: Sequence[Exchanged]) -> None:
@@ -118,7 +118,7 @@ async def audit(session: Session, rounds: Sequence[Exchanged]) -> None:
         ]
 
     mine = [int.from_bytes(session.hearsay.digest()[:31])]
-    mine += [value for done in rounds for value in (*done.given, *done.opened)]
+    mine += [value for done in rounds for value in from_words(done.given + done.opened)]
     expected = session.sizes(lambda node: 1 + sum(sizes(node)))
     dealt, sound = await dealing.deal(session, session.tag(), mine, expected), None
     if session.holds:

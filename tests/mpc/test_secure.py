@@ -18,7 +18,7 @@ from lemd.mpc.commitment import Commitment, check_same, prove_same
 from lemd.mpc.field import ORDER, Vector, recombine, signed, split
 from lemd.mpc.intervals import is_within
 from lemd.mpc.seeds import Seeds
-from lemd.mpc.words import Words, add_words, to_words
+from lemd.mpc.words import Words, add_words, from_words, to_words
 
 elements = st.one_of(st.sampled_from([0, 1, ORDER - 1, 2**252]), st.integers(0, ORDER - 1))
 vectors = st.lists(elements, min_size=3, max_size=3)
@@ -182,3 +182,14 @@ def test_a_proof_holds_for_the_same_value_and_its_own_context_alone():
     assert not any(check_same(b"day 1", old, new, text) for text in ("", "zz", "00" * 64))
     with pytest.raises(ValueError, match="not a commitment"):
         Commitment.sum_of(["00" * 64])  # a point of order four
+
+
+def test_words_stand_for_the_numbers_that_plain_integers_give():
+    values = np.random.default_rng(1).normal(size=2000) * np.logspace(-12, 7, 2000)
+    values = np.append(values, [0, 2.0**-34, -(2.0**-34), 0.25, -0.25, 2**27 - 1, 1 - 2**27])
+    dithered = from_words(fixed_point.dithered_rows(values))
+    dither = [a - (b << 96) for a, b in zip(dithered, fixed_point.plain_rows(values), strict=True)]
+    assert -(2**95) <= min(dither) < -(2**94) and 2**94 < max(dither) < 2**95
+    whole = [*dithered, 0, 1, -1, -(2**32), 2**254, -(2**254)]
+    expected = [number / 2**130 for number in whole]
+    assert fixed_point.real(to_words(whole), 130) == pytest.approx(expected, rel=1e-15, abs=0)
