@@ -33,7 +33,8 @@ _TRUST_REGION, _FARTHEST = 100.0, 1e4
 class _Steering:
     """The public half: the Gram matrix of the basis, the next step's weights in it, and β.
 
-    `stride` is the length of that step against the residual's.
+    `stride` is the length of that step against the residual's, and `growth` what β gains if it
+    succeeds.
     """
 
     gram: Floats
@@ -41,6 +42,7 @@ class _Steering:
     length: float = _FIRST
     stride: float = 1.0
     accepted: bool = True
+    growth: float = _GROWTH
 
 
 _START = _Steering(np.zeros((0, 0)), np.zeros(0))
@@ -90,9 +92,11 @@ def _steer(before: _Steering, summed: bytes) -> _Steering:
         return _Steering(products[None], np.ones(1))
     if len(gram) > 1 and products[-1] > _OVERSHOOT**2 * gram[0, 0]:
         length = max(_SHORTEST, min(length, before.stride) / _CUT)
-        return _Steering(gram[:1, :1], np.ones(1), length, before.stride, accepted=False)
+        # Where even the first stride overshoots, a kink is near, so the next is half as long.
+        growth = _CUT / 2 if len(gram) == 3 else _GROWTH
+        return _Steering(gram[:1, :1], np.ones(1), length, before.stride, False, growth)
     if products[-1] <= _STEADY**2 * gram[0, 0]:
-        length = min(length * _GROWTH, _LONGEST)
+        length = min(length * before.growth, _LONGEST)
     half = _rebased(np.column_stack([gram, products[:-1]]), products, before.weights).T
     return _chosen(_rebased(half[:-1], half[-1], before.weights), length)
 
