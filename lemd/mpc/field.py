@@ -10,6 +10,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from itertools import accumulate
 from operator import mul
 from typing import Any
 
@@ -197,15 +198,21 @@ def complete(secret: Vector, free: Mapping[int, bytes], points: Iterable[int]) -
     return [recombine((0, *free), known, at).to_bytes() for at in points]
 
 
+@lru_cache(maxsize=256)
+def _inverse_gaps(points: tuple[int, ...]) -> list[int]:
+    gaps = (math.prod(other - point for other in points if other != point) for point in points)
+    return [int(gmpy2.invert(gap, ORDER)) for gap in gaps]
+
+
 @lru_cache(maxsize=1024)
 def lagrange(points: tuple[int, ...], at: int = 0) -> tuple[int, ...]:
     """The weights that give a polynomial's value `at` a point from its values at `points`."""
-    weights = []
-    for point in points:
-        above = math.prod(other - at for other in points if other != point)
-        below = math.prod(other - point for other in points if other != point)
-        weights.append(signed(above * int(gmpy2.invert(below, ORDER))))
-    return tuple(weights)
+    before, after = (
+        list(accumulate((k - at for k in side), lambda a, b: a * b % ORDER, initial=1))
+        for side in (points[:-1], points[:0:-1])
+    )
+    factors = zip(before, reversed(after), _inverse_gaps(points), strict=True)
+    return tuple(signed(math.prod(each)) for each in factors)
 
 
 def total(vectors: Iterable[Vector]) -> Vector:
