@@ -66,13 +66,14 @@ def wiretap(path):
 
 def _record_opened(path):
     from lemd.mpc.seeds import Seeds
+    from lemd.mpc.words import from_words
 
     original = Seeds.combine
 
     async def combine(*arguments):
         opened = await original(*arguments)
         with open(path, "a") as file:
-            print(opened, file=file)
+            print(from_words(opened), file=file)
         return opened
 
     Seeds.combine = combine
