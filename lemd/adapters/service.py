@@ -39,6 +39,7 @@ from lemd.node.preload import load_mpyc, load_solvers
 from lemd.node.routine import Routine
 from lemd.node.store import FILE as STATE_FILE
 from lemd.node.store import Store, StoreError
+from lemd.transport.tasks import end_tasks
 
 log = structlog.get_logger()
 
@@ -223,19 +224,19 @@ class _Process:
             await stack.enter_async_context(wiring.running(daemon))
             tasks = [asyncio.create_task(job()) for job in jobs]
 
+            signalled: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
             def stop() -> None:
                 self.stopping = True
-                tasks[0].cancel()
+                signalled.cancel()
 
             for number in (signal.SIGTERM, signal.SIGINT):
                 asyncio.get_running_loop().add_signal_handler(number, stop)
-            done, others = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in others:
-                task.cancel()
-            await asyncio.gather(*others, return_exceptions=True)
+            done, _ = await asyncio.wait([*tasks, signalled], return_when=asyncio.FIRST_COMPLETED)
+            await end_tasks(tasks)
             self.stopping |= tasks[0] in done
             try:
-                done.pop().result()
+                next((task for task in tasks if task in done), signalled).result()
             except asyncio.CancelledError:
                 log.info("stopped")
                 if day and not daemon.store.is_final(last_job(daemon, day, until)):

@@ -17,6 +17,7 @@ from lemd.node.daemon import Daemon
 from lemd.node.logs import describe_crash
 from lemd.node.ports import Ports
 from lemd.node.store import Store
+from lemd.transport.tasks import end_tasks
 
 log = structlog.get_logger()
 
@@ -51,9 +52,7 @@ class Wiring:
             await asyncio.sleep(0)
             yield
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await end_tasks(tasks)
 
 
 async def _keep_up(service: Service, daemon: Daemon) -> None:

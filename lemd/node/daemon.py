@@ -204,7 +204,8 @@ class Daemon:
             if leader and leading:
                 leader.give_up(job, f"{job.day}: the substation had to stop the {job.kind}.")
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(leading, 1)
+                    async with asyncio.timeout(1):
+                        await leading
 
     async def run_day(self, day: date, until: str) -> None:
         """Take one day as far as `cleared`, `settled` or `final`, at once."""
@@ -254,7 +255,8 @@ class Daemon:
     async def _give_up_clearing(self, job: Job) -> None:
         # The holders may know of a clearing that a lost disk has made the substation forget.
         with suppress(TimeoutError):
-            await asyncio.wait_for(self.restorer.restored.wait(), self.deadlines.join_seconds)
+            async with asyncio.timeout(self.deadlines.join_seconds):
+                await self.restorer.restored.wait()
         if self.store.is_final(job):
             return
         if self.journal.status(job.day).closed or not self.restorer.restored.is_set():

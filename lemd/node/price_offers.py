@@ -27,6 +27,7 @@ from lemd.records.market import PRICES
 from lemd.records.messages import Status
 from lemd.records.offers import PRICE_DISPUTE, PRICE_OFFER, PriceDispute, PriceOffer
 from lemd.records.transcript import digest
+from lemd.transport.tasks import end_tasks
 
 if TYPE_CHECKING:
     from lemd.node.daemon import Daemon
@@ -117,9 +118,7 @@ class PriceOffers:
                     if work.done():
                         return work.result()
                 finally:
-                    for task in (work, change):
-                        task.cancel()
-                    await asyncio.gather(work, change, return_exceptions=True)
+                    await end_tasks([work, change])
         finally:
             del self._rounds[day.date]
 

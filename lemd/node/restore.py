@@ -86,7 +86,8 @@ class Restorer:
                 for day in sorted(wanted, reverse=True)[:_AT_ONCE]:
                     self._daemon.send(node, ASK, day)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self.restored.wait(), pause)
+                async with asyncio.timeout(pause):
+                    await self.restored.wait()
             pause = min(1.5 * pause, pace)
 
     def _answer(self, sender: str, day: date | None) -> None:

@@ -17,6 +17,7 @@ from lemd.node.daemon import Daemon
 from lemd.node.logs import describe_crash
 from lemd.node.store import StoreError
 from lemd.records.messages import Job
+from lemd.transport.tasks import end_tasks
 
 log = structlog.get_logger()
 
@@ -71,9 +72,7 @@ class Routine:
                     self._sweep(now, following)
                 await asyncio.sleep(min(1, 600 / self._daemon.clock.speed))
         finally:
-            for task in self._tasks.values():
-                task.cancel()
-            await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+            await end_tasks(self._tasks.values())
 
     def _sweep(self, now: float, following: date) -> None:
         daemon = self._daemon

@@ -16,6 +16,7 @@ import structlog
 
 from lemd.transport.identity import Identity, tls_context
 from lemd.transport.link import Frame, Link
+from lemd.transport.tasks import end_tasks
 
 PROTOCOL = 2
 _TICKS = 5  # heartbeats within the time after which a silent peer is gone
@@ -86,9 +87,7 @@ class Mesh:
 
     async def stop(self) -> None:
         self._stopping = True
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await end_tasks(self._tasks)
         closing = list(self._open)
         for link in closing:
             link.close()

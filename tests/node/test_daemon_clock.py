@@ -1,10 +1,13 @@
 """Daemons that follow the market's clock."""
 
+import asyncio
 import json
 import signal
 import stat
+import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
 
@@ -19,6 +22,7 @@ from lemd.formats.node_file import read_node
 from lemd.formats.profile_file import format_profile
 from lemd.market.meter import Meter
 from lemd.market.timeline import Profile
+from lemd.node.daemon import Daemon
 from lemd.node.inputs import start_level
 from lemd.records.plan import PLAN
 
@@ -79,6 +83,26 @@ def test_days_in_flight_across_a_clock_change(tmp_path):
             nodes.kill(node, signal.SIGTERM)
         assert not any(nodes.wait().values())
         assert nodes.events("1")[-1]["event"] == "stopped"
+
+
+def lose_a_cancellation():
+    async def clear(*_, **__):
+        print("clearing", flush=True)
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        await asyncio.Event().wait()
+
+    Daemon.clear = clear
+
+
+def test_sigterm_stops_a_daemon_whose_day_loses_the_cancellation(tmp_path):
+    with Community(random_case(1, 4), tmp_path) as nodes:
+        clock = f"{DAY - timedelta(days=1)}T00:00:00+00:00,{time.time()},43200"
+        nodes.start("0", "--metrics", "off", clock=clock, hook=lose_a_cancellation)
+        until(lambda: "clearing" in nodes.log("0").splitlines())
+        nodes.kill("0", signal.SIGTERM)
+        assert nodes.wait(["0"]) == {"0": 0}
+        assert nodes.events("0")[-1]["event"] == "stopped"
 
 
 def test_a_small_campaign_of_random_faults(tmp_path):

@@ -21,6 +21,7 @@ from paho.mqtt.properties import Properties
 from lemd.errors import InputError
 from lemd.formats.mqtt_table import MqttTable
 from lemd.node.logs import describe_crash
+from lemd.transport.tasks import end_tasks
 
 log = structlog.get_logger()
 
@@ -157,12 +158,11 @@ class Broker:
         except asyncio.CancelledError:
             tasks[1].cancel()
             with suppress(aiomqtt.MqttError, TimeoutError):
-                await asyncio.wait_for(self._leave(client), 2)
+                async with asyncio.timeout(2):
+                    await self._leave(client)
             raise
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await end_tasks(tasks)
 
     async def _leave(self, client: aiomqtt.Client) -> None:
         """A clean end leaves no will, so the node withdraws what would expire, and says so."""

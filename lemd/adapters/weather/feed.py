@@ -110,7 +110,8 @@ class WeatherFeed:
         for _ in range(max(round(4 * seconds), 1)):
             daemon.send(daemon.market.substation, WEATHER_WANTED, day)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._answered.wait(), 0.25)
+                async with asyncio.timeout(0.25):
+                    await self._answered.wait()
                 return
 
     def _wanted(self, sender: str, day: date) -> None:
