@@ -26,8 +26,14 @@ from lemd.market.settlement import award, participation, uncertainty_share
 from lemd.market.timeline import Floats
 from lemd.market.uncertainty import Totals, total_terms, totals_from
 
-# Clarabel's own comes first. With three phases, its factorisation can break down at so little.
-_REGULARISATIONS = (1e-8, 1e-7, 1e-6)
+# Clarabel's own come first. On large or three-phase grids its factorisation can break down.
+_SETTINGS: tuple[dict[str, float | str], ...] = (
+    {},
+    {"static_regularization_constant": 1e-7, "direct_solve_method": "qdldl"},
+    {"static_regularization_constant": 1e-6},
+)
+# An answer this close ends the search; the best of all is still used if it is within the other.
+_EXACT, _USABLE = 1e-8, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,17 +119,24 @@ def _solve(problem: cp.Problem, power_kw: float, price: float) -> bool:
         if "P" in data:
             data["P"] = data["P"] * (power_kw / price)
         tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9, "max_threads": 1}
-        for regularisation in _REGULARISATIONS:
-            options = tight | {"static_regularization_constant": regularisation}
-            found = chain.solver.solve_via_data(data, False, False, options)
-            if "Infeasible" in str(found.status):
+        answers = []
+        for settings in _SETTINGS:
+            answers.append(chain.solver.solve_via_data(data, False, False, tight | settings))
+            if "Infeasible" in str(answers[-1].status) and min(map(_error, answers)) > _USABLE:
                 return False
-            if found.r_prim <= 1e-6 and found.r_dual <= 1e-6:
+            if _error(answers[-1]) <= _EXACT:
                 break
-        else:
+        found = min(answers, key=_error)
+        if _error(found) > _USABLE:
             raise ClearingError(f"the central solver stopped without a solution ({found.status})")
         problem.unpack_results(_Unscaled(found, power_kw, price), chain, inverse)
     return True
+
+
+def _error(found: Expression) -> float:
+    """How far an answer is from optimal. A feasible one with a duality gap has wrong prices."""
+    gap = abs(found.obj_val - found.obj_val_dual) / max(1, abs(found.obj_val))
+    return float(np.nan_to_num([found.r_prim, found.r_dual, gap], nan=np.inf).max())
 
 
 class _Unscaled:
