@@ -89,6 +89,19 @@ def test_prices_of_whole_utc_days_with_local_offsets_are_asked_about(tmp_path):
     holds(prices(tmp_path, lines, stamps="start"), steps)
 
 
+def test_readings_of_whole_utc_days_with_local_offsets_are_asked_about(tmp_path):
+    steps = day_steps(DAY, 2, 60, zone=UTC)
+    lines = ["time,kWh", *(f"{s.start.astimezone(ZONE)},{s.kwh}" for s in steps)]
+    with pytest.raises(InputError, match="--stamps"):
+        meter(tmp_path, lines)
+    holds(meter(tmp_path, lines, stamps="start"), steps)
+    # In summer time the same first and last stamps can only end local days.
+    summer = day_steps(date(2025, 6, 11), 2, 60)
+    ends = [(s.start + timedelta(hours=1)).astimezone(ZONE) for s in summer]
+    rows = (f"{end},{s.kwh}" for end, s in zip(ends, summer, strict=True))
+    holds(meter(tmp_path, ["time,kWh", *rows]), summer)
+
+
 def test_a_clock_that_ignores_the_autumn_is_told_on_any_day(tmp_path):
     first, winter_time = date(2025, 10, 23), timezone(timedelta(hours=1))
     day, fixed = first + timedelta(1), day_steps(first, 5, 60, zone=winter_time)

@@ -44,9 +44,12 @@ def side_of(series: Series, options: Options, prices: bool) -> tuple[Side, str]:
     instants = local_time.localize(wall[edges], stamps.offsets[edges], zone_of(series, options))[0]
     clocks = [wall[edges], instants + local_time.utc_offsets(instants, options.zone)]
     verdicts = dict(filter(None, (_verdict(clock, step) for clock in clocks)))
-    if prices and "end" in verdicts and not np.isnan(stamps.offsets[edges]).any():
-        # Prices are seldom stamped at the end, and a service may have been asked for days of UTC.
-        verdicts |= dict(filter(None, [_verdict(instants, step)]))
+    if "end" in verdicts and not np.isnan(stamps.offsets[edges]).any():
+        # A service may have been asked for days of UTC. Prices are seldom stamped at the end, so
+        # for them one edge raises the doubt. A daemon that reads a history has nobody to ask.
+        whole_days = not ((instants + np.array([0, round(step)])) % DAY).any()
+        if prices or (whole_days and not options.skip_faults):
+            verdicts |= dict(filter(None, [_verdict(instants, step)]))
     auction = _verdict(instants + local_time.utc_offsets(instants, _AUCTION_ZONE), step)
     if prices and auction and auction[0] == "start":
         verdicts.setdefault(*auction)
