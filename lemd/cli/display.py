@@ -94,7 +94,7 @@ class Display:
             self.say(f"Recovered islands: {groups}")
         if not result.summary.converged:
             self.say(
-                "Not converged by the deadline. The schedule keeps all limits, but assumes prices "
+                "Not converged in time. The schedule keeps all limits, but assumes prices "
                 f"up to {result.summary.price_gap_per_mwh:.3g} per MWh away from the billed ones."
             )
         self.say(

@@ -81,7 +81,7 @@ class Summary:
     relaxed: tuple[Relaxation, ...] = ()
     # The limits of which any sum was opened to a party.
     opened_limits: tuple[str, ...] = ()
-    # False where the run reached its deadline, and took a schedule that keeps all limits.
+    # False where the prices did not settle in time. The schedule still keeps all limits.
     converged: bool = True
     # In such a run, the most by which a node's schedule assumes another price than the billed one.
     price_gap_per_mwh: float = 0.0

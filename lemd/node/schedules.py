@@ -29,7 +29,7 @@ def hand_out_plan(inputs: NodeInputs, store: Store, day: date, cleared: ClearedD
     store.set_plan(day, fresh)
     if cleared and not cleared.record.summary.converged:
         log.warning(
-            "clearing reached its deadline; the schedule keeps all limits but is not the best",
+            "clearing did not converge in time; the schedule keeps all limits but is not the best",
             day=str(day),
             iterations=cleared.record.summary.iterations,
             price_gap_per_mwh=round(cleared.record.summary.price_gap_per_mwh, 3),

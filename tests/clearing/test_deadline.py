@@ -50,6 +50,14 @@ def test_a_run_that_is_out_of_iterations_settles_for_a_safe_schedule(monkeypatch
     assert 0.1 < found.summary.price_gap_per_mwh / np.max(errors) < 10
 
 
+def test_a_run_that_meets_only_widened_tolerances_does_not_count_as_converged(monkeypatch):
+    assert clear_admm(PUBLIC, NODES).summary.converged
+    monkeypatch.setattr(admm, "DOUBLED_AT", 10)
+    found = clear_admm(PUBLIC, NODES)
+    assert not found.summary.converged and found.summary.price_gap_per_mwh > 0
+    assert_keeps_all_limits({node: won.schedule for node, won in found.awards.items()})
+
+
 def on_shares(monkeypatch, part_used):
     """A secure run in which `part_used(iteration)` of `session_seconds` has gone by."""
     clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)

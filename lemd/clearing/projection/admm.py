@@ -47,6 +47,8 @@ SURPLUS = 4e-4  # of total demand
 PRIMAL_TOLERANCE = 4e-5
 # The most by which a block's own price may differ from the market's, in typical prices.
 PRICE_TOLERANCE = 1.5e-4
+# Both have doubled by this iteration. A run that needs them wider does not count as converged.
+DOUBLED_AT = 1000
 # After the first of these parts of its iterations or its time, a run settles for any schedule that
 # keeps all limits. After the second part of its time it gives up, so that it can still say why.
 LATE, TOO_LATE = 0.7, 0.9
@@ -105,7 +107,7 @@ class _Run:
                     accelerator, errors = Accelerator(), np.ones(2)
                     continue
                 if ending:
-                    return (yield from self._finish())
+                    return (yield from self._finish(self.converged and self._close(*summed[-2:])))
             if self.iteration < MOST_ITERATIONS and not self.too_late:
                 blocks.point = accelerator.advance(blocks.point, following, summed[:-2])
         raise (yield from self._failure())
@@ -118,8 +120,13 @@ class _Run:
 
     def _primal_tolerance(self) -> float:
         """Late in a run it rises, since a node's solver may be too coarse ever to get there."""
-        late = self.iteration / 1000
+        late = self.iteration / DOUBLED_AT
         return min(PRIMAL_TOLERANCE * (1 + late * late * late * late), 4 * TOLERANCE)
+
+    def _close(self, primal: float, price: float) -> bool:
+        """Whether the summed errors are within twice the tolerances that the run began with."""
+        price_error = math.sqrt(math.sqrt(math.sqrt(max(price, 0)))) * self._primal_tolerance()
+        return bool(max(math.sqrt(max(primal, 0)), price_error) <= 2 * PRIMAL_TOLERANCE)
 
     def _price_error(self) -> float:
         """How far this node's own prices are from the market's, against the tolerance."""
@@ -218,7 +225,7 @@ class _Run:
         limits = yield from self.active_set.announce_excess(self.blocks.z_of(self.blocks.point))
         return unconverged(self.network.public.day, self.iteration, limits, worst.tolist())
 
-    def _finish(self) -> Steps[Cleared]:
+    def _finish(self, converged: bool) -> Steps[Cleared]:
         network, blocks, totals, own = self.network, self.blocks, self.totals, self.blocks.own
         public, steps = network.public, network.steps
         relaxed: tuple[Relaxation, ...] = ()
@@ -236,7 +243,7 @@ class _Run:
         own_gap = (self.residual * blocks.penalty)[0, :steps] * blocks.unit_price
         last: Slice = yield Combine(
             sum_opening=Opening.RESIDUALS,
-            summed=np.array([np.sum(self.primal**2), np.max(own_gap**2) * (not self.converged)]),
+            summed=np.array([np.sum(self.primal**2), np.max(own_gap**2) * (not converged)]),
         )
         # No limit weighs the root, so the substation's price of y is the balance's multiplier.
         per_sigma = RESERVE_FACTOR * public.money_per_unit * totals.sigma_kw
@@ -251,7 +258,7 @@ class _Run:
             tuple(limit.name for limit in blocks.penalties.levels),
             relaxed,
             tuple(limit.name for limit in sorted(self.watch.steps)),
-            self.converged,
+            converged,
             math.sqrt(max(last.summed[1], 0)),
             sigma_kw=totals.sigma_kw,
         )
