@@ -13,7 +13,16 @@ from harness.markets import DAY, random_case
 from lemd.market.public import Deadlines
 from lemd.mpc.storage import ShareLayout
 from lemd.protocol.coordinator import Coordinator, fully_linked
-from lemd.protocol.follower import Abandon, Commit, Follower, GiveUp, Move, Report, RunSession
+from lemd.protocol.follower import (
+    Abandon,
+    Commit,
+    Follower,
+    GiveUp,
+    Move,
+    Report,
+    RunSession,
+    pace_seconds,
+)
 from lemd.protocol.states import Event, State, advance
 from lemd.records.messages import Call, Decided, Failed, Job, Start, Status, is_of_market
 
@@ -187,6 +196,15 @@ def test_a_failure_ends_a_session_only_if_it_names_its_attempt():
     follower.hear(Start(JOB, SECOND, MARKET.ids, ()), 0)
     for attempt in (None, FIRST):
         assert follower.hear(Failed(JOB, "held back", attempt), 1) == []
+
+
+@pytest.mark.parametrize(("nodes", "most"), [(16, 20), (1000, 2)])
+def test_nodes_of_a_large_market_repeat_themselves_less_often(nodes, most):
+    deadlines = Deadlines(join_seconds=300, silence_seconds=120)
+    follower = Follower("1", "0", Status(JOB, "ready"), deadlines, None, 0, pace_seconds(nodes))
+    follower.begin(0)
+    effects = [effect for tick in range(1, 81) for effect in follower.poll(tick / 4)]
+    assert sum(isinstance(effect, Report) for effect in effects) == most
 
 
 def test_a_node_does_not_start_a_session_on_other_terms():
