@@ -25,11 +25,13 @@ class Run:
     payoff_error: float = np.nan
     opened_limits: int = 0
     reserve_price_error: float = np.nan
+    converged: bool = True
     failure: str = ""
 
     @property
     def matches(self):
-        return self.price_error_per_mwh <= PRICE_PER_MWH and self.payoff_error <= PAYOFF
+        close = self.price_error_per_mwh <= PRICE_PER_MWH and self.payoff_error <= PAYOFF
+        return self.converged and close
 
     def __str__(self):
         start = f"{self.name:20} {self.nodes:4} nodes {self.iterations:5} iterations"
@@ -38,6 +40,7 @@ class Run:
             or f"price {self.price_error_per_mwh:.4f}  payoff {self.payoff_error:.4f}  "
             f"reserve price {self.reserve_price_error:.4f}  "
             f"{self.opened_limits} limits opened{'' if self.matches else '  DIFFERS'}"
+            f"{'' if self.converged else '  NOT CONVERGED'}"
         )
 
 
@@ -65,7 +68,7 @@ def measure(case, method=None):
         max(abs(net_payoff(a) - net_payoff(b)) for a, b in pairs),
         len(found.summary.opened_limits),
         float(abs(found.summary.reserve_price - best.summary.reserve_price).max()),
-        "" if found.summary.converged else "ended at its deadline",
+        found.summary.converged,
     )
 
 
@@ -73,6 +76,7 @@ def overview(runs):
     counts = sorted(run.iterations for run in runs)
     return (
         f"{len(runs)} markets: {sum(bool(run.failure) for run in runs)} failed, "
+        f"{sum(not run.converged for run in runs)} did not converge, "
         f"{sum(run.matches for run in runs)} match central; iterations: median {median(counts):g}, "
         f"nine in ten within {counts[(9 * len(counts) - 1) // 10]}, most {counts[-1]}"
     )
