@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from lemd.clearing.failures import infeasible, unable
+from lemd.clearing.solvers import answer_error
 from lemd.clearing.tree_equations import TreeEquations
 from lemd.errors import ClearingError
 from lemd.market.assets.base import Expression
@@ -119,24 +120,21 @@ def _solve(problem: cp.Problem, power_kw: float, price: float) -> bool:
         if "P" in data:
             data["P"] = data["P"] * (power_kw / price)
         tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9, "max_threads": 1}
-        answers = []
+        best, least = None, np.inf
         for settings in _SETTINGS:
-            answers.append(chain.solver.solve_via_data(data, False, False, tight | settings))
-            if "Infeasible" in str(answers[-1].status) and min(map(_error, answers)) > _USABLE:
+            found = chain.solver.solve_via_data(data, False, False, tight | settings)
+            # A feasible answer with a duality gap has wrong prices, so the gap counts too.
+            if (error := answer_error(found)) < least:
+                best, least = found, error
+            if "Infeasible" in str(found.status) and least > _USABLE:
                 return False
-            if _error(answers[-1]) <= _EXACT:
+            if least <= _EXACT:
                 break
-        found = min(answers, key=_error)
-        if _error(found) > _USABLE:
-            raise ClearingError(f"the central solver stopped without a solution ({found.status})")
-        problem.unpack_results(_Unscaled(found, power_kw, price), chain, inverse)
+        if least > _USABLE:
+            status = (best or found).status
+            raise ClearingError(f"the central solver stopped without a solution ({status})")
+        problem.unpack_results(_Unscaled(best, power_kw, price), chain, inverse)
     return True
-
-
-def _error(found: Expression) -> float:
-    """How far an answer is from optimal. A feasible one with a duality gap has wrong prices."""
-    gap = abs(found.obj_val - found.obj_val_dual) / max(1, abs(found.obj_val))
-    return float(np.nan_to_num([found.r_prim, found.r_dual, gap], nan=np.inf).max())
 
 
 class _Unscaled:

@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from lemd.clearing.solvers import check_local_solver, has_ecos
+from lemd.clearing.solvers import answer_error, check_local_solver, has_ecos
 from lemd.market.assets.base import Expression
 from lemd.market.public import LocalSolver
 from lemd.market.timeline import Floats
@@ -35,8 +35,7 @@ def _narrow(matrix: Any) -> Any:
 
 def _accepted(found: Any) -> Floats | None:
     # On degenerate cones a right answer often comes with a poor status; residuals decide.
-    gap = abs(found.obj_val - found.obj_val_dual) / max(1, abs(found.obj_val))
-    return np.array(found.x) if max(found.r_prim, found.r_dual, gap) < 1e-6 else None
+    return np.array(found.x) if answer_error(found) < 1e-6 else None
 
 
 def _root(quadratic: Any) -> Any:
