@@ -81,21 +81,16 @@ def test_a_direction_without_a_unit_is_not_dropped_in_silence(tmp_path):
     assert 'left out "Export tariff"' in said(result)
 
 
-def test_prices_of_whole_utc_days_with_local_offsets_are_asked_about(tmp_path):
+@pytest.mark.parametrize(("read", "unit"), [(prices, "EUR/MWh"), (meter, "kWh")])
+def test_whole_utc_days_with_local_offsets_are_asked_about(tmp_path, read, unit):
     steps = day_steps(DAY, 2, 60, zone=UTC)
-    lines = ["time,EUR/MWh", *(f"{s.start.astimezone(ZONE)},{s.kwh}" for s in steps)]
+    lines = [f"time,{unit}", *(f"{s.start.astimezone(ZONE)},{s.kwh}" for s in steps)]
     with pytest.raises(InputError, match="--stamps"):
-        prices(tmp_path, lines)
-    holds(prices(tmp_path, lines, stamps="start"), steps)
+        read(tmp_path, lines)
+    holds(read(tmp_path, lines, stamps="start"), steps)
 
 
-def test_readings_of_whole_utc_days_with_local_offsets_are_asked_about(tmp_path):
-    steps = day_steps(DAY, 2, 60, zone=UTC)
-    lines = ["time,kWh", *(f"{s.start.astimezone(ZONE)},{s.kwh}" for s in steps)]
-    with pytest.raises(InputError, match="--stamps"):
-        meter(tmp_path, lines)
-    holds(meter(tmp_path, lines, stamps="start"), steps)
-    # In summer time the same first and last stamps can only end local days.
+def test_in_summer_time_the_same_first_and_last_stamps_can_only_end_local_days(tmp_path):
     summer = day_steps(date(2025, 6, 11), 2, 60)
     ends = [(s.start + timedelta(hours=1)).astimezone(ZONE) for s in summer]
     rows = (f"{end},{s.kwh}" for end, s in zip(ends, summer, strict=True))
