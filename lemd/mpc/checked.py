@@ -26,7 +26,7 @@ from lemd.mpc.field import (
     total,
 )
 from lemd.mpc.intervals import product
-from lemd.mpc.masks import rough_masks, tight_masks
+from lemd.mpc.masks import rough_masks, shifted, tight_masks
 
 if TYPE_CHECKING:
     from lemd.mpc.session import Session
@@ -187,9 +187,8 @@ class CheckedHolder:
                 for share, low, high in zip(shares, lows, highs, strict=True)
             ]
         )
-        offset = 2 ** (bits - shift) + self._session.threshold // 2
         return [
-            ((value >> shift) - high - offset) % ORDER
+            (shifted(value, shift, bits, self._session.threshold) - high) % ORDER
             for value, high in zip(masked, highs, strict=True)
         ]
 

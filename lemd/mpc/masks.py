@@ -30,6 +30,14 @@ def rough_bits(threshold: int) -> int:
     return _BATCH_BITS + MASK_BITS + 1 + threshold.bit_length()
 
 
+def shifted(masked: int, shift: int, bits: int, threshold: int) -> int:
+    """An opened x + 2**bits + mask, over 2**shift and without the 2**bits.
+
+    The low parts of t + 1 dealers' masks add t/2 on average, which is taken off before rounding.
+    """
+    return (masked - (1 << bits) - (threshold << shift >> 1)) >> shift
+
+
 async def tight_masks(session: Session, count: int, *widths: int) -> list[list[int]]:
     """For each width, shares of sums of t + 1 holders' random numbers of so many bits."""
     size = count * sum(widths)

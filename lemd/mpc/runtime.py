@@ -23,6 +23,7 @@ import numpy as np
 from lemd.errors import PeerError
 from lemd.market.openings import Opening
 from lemd.mpc.field import MASK_BITS, ORDER, Vector, check_size, dots, recombine, root_bits, total
+from lemd.mpc.masks import shifted
 from lemd.mpc.seeds import Seeds
 from lemd.mpc.session import Session
 
@@ -230,8 +231,8 @@ class QuickHolder:
             runtime._np_randoms(_FIELD, len(shares), dealers << bits - shift + MASK_BITS),
         )
         masked = await runtime.output(_array(shares) + low + high * 2**shift + 2**bits)
-        offset = 2 ** (bits - shift) + (dealers - 1) // 2
-        return self._values(_array([v >> shift for v in self._values(masked)]) - high - offset)
+        rounded = [shifted(v, shift, bits, runtime.threshold) for v in self._values(masked)]
+        return self._values(_array(rounded) - high)
 
     @staticmethod
     def _values(array: Any) -> list[int]:

@@ -106,6 +106,22 @@ async def test_signs_zero_tests_intervals_and_shifts(count, quick):
         assert opened[18:] == [sum(v * v for v in values[n : n + 3]) for n in (0, 3, 6)]
 
 
+@pytest.mark.parametrize("quick", [False, True])
+async def test_a_shift_keeps_its_bound_at_an_odd_threshold(quick):
+    values = [460] * 200
+
+    async def party(session):
+        mine = values * (session.me == "0")
+        (shares,) = (await session.deal_values(mine, lambda n: 200 * (n == "0"))).values()
+        with runtime.quick_holder(session, await Seeds.exchange(session)) as by_mpyc:
+            results = await (by_mpyc if quick else session.mpc).truncate(shares, 10, 30)
+        data = dict.fromkeys(session.members, Vector.of(results).to_bytes())
+        return list(map(signed, await session.open([(Opening.MASKED, 200)], data)))
+
+    for opened in (await run_parties(3, party)).values():
+        assert np.max(abs(np.array(opened) - 460 / 1024)) <= 1 / 2 + 1
+
+
 async def test_shares_of_the_wrong_size_name_their_sender():
     async def party(session):
         await session.deal([1] * (2 if session.me == "2" else 1), lambda _: 1)
